@@ -1,0 +1,61 @@
+"""Named warnings and errors."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class SELWarning(UserWarning):
+    """Base class of every warning that selqr gives.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", SELWarning)  # stop at the first doubtful result
+    """
+
+
+class ConvergenceWarning(SELWarning):
+    """A solver stopped before it reached its tolerance."""
+
+
+class UnboundedIntervalWarning(SELWarning):
+    """The data cannot support the confidence level, so an interval or region is unbounded."""
+
+
+class SmallSampleWarning(SELWarning):
+    """There are too few rows, clusters or rows beyond the quantile for reliable inference."""
+
+
+class DegenerateDataWarning(SELWarning):
+    """Ties, a point mass or a perfect fit break the assumption of a continuous response."""
+
+
+class DisconnectedSetWarning(SELWarning):
+    """The accepted values form several pieces, and the interval that encloses them is returned."""
+
+
+class FailedDrawsWarning(SELWarning):
+    """Some resamples could not be solved. The message counts them and says how they were treated."""
+
+
+class QuantileCrossingWarning(SELWarning):
+    """Fitted quantiles cross at some rows of the data."""
+
+
+class UnidentifiedQuantileError(ValueError):
+    """Censoring hides the quantile. The message says which way to move ``q``."""
+
+
+def warn(message: str, category: type[SELWarning]) -> None:
+    """Warn at the user's own line, however deep the call is."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in {
+        "selqr",
+        "statsmodels",
+        "functools",
+    }:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
