@@ -1,0 +1,1 @@
+"""The estimators that Whang (2004) compares with SEL: arrays in, arrays out."""
