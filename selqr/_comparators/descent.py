@@ -9,7 +9,7 @@ import numpy as np
 from selqr._comparators.simplex import Problem, Vertices, pivot
 from selqr._core.arrays import Array
 
-_THINNING = 6  # a pilot is fitted to one row in this many
+THINNING = 6  # a pilot is fitted to one row in this many
 _REACH = 4.0  # the band's half-width, in standard errors of the pilot's fitted values
 _CHUNK = 100_000  # rows times problems pivoted together: more would leave the processor's cache
 
@@ -65,9 +65,9 @@ def solve(problem: Problem) -> Vertices:
     _, width, count = problem.design.shape
     if not is_long(problem):
         return descend(problem, np.zeros((size, width)))
-    pilots = solve(thin(problem, count // _THINNING)).params
+    pilots = solve(thin(problem, count // THINNING)).params
     found = [
-        descend(problem.members(slice(j, j + 1)), pilot[None], centre=pilot, errors=_THINNING**0.5)
+        descend(problem.members(slice(j, j + 1)), pilot[None], centre=pilot, errors=THINNING**0.5)
         for j, pilot in enumerate(pilots)
     ]
     return join(found)
