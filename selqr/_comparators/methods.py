@@ -142,11 +142,9 @@ def lad(
         variance = q * (1 - q) * weighted_gram(design, (repeats * weights**2)[None])
     else:
         heights = heights * (1 - 0.5 * _interpolated(data, residuals, inside))
-        # A row on the fit has no sign, so it gets the variance that a sign has, and no covariance.
-        signs = (q - (residuals < 0)) * (residuals != 0)
-        copies = repeats if data.groups is None else repeats**2
-        variance = score_variance(design, (weights * signs)[None], data.units, repeats[None])
-        variance += q * (1 - q) * weighted_gram(design, (copies * weights**2 * (residuals == 0))[None])
+        # A row on the fit has no sign, so it adds the variance that a sign has, as a term of its own.
+        signs = np.array([(q - (residuals < 0)) * (residuals != 0), np.sqrt(q * (1 - q)) * (residuals == 0)])
+        variance = score_variance(design, weights * signs, data.units, repeats).sum(axis=0)
         variance *= data.units.size / max(data.units.size - 1, 1)
     cov = transform @ sandwich(weighted_gram(design, heights[None]), variance)[0] @ transform.T
     return Comparison(fit.params, cov, bandwidth, bool(np.isfinite(cov).all()))
