@@ -12,7 +12,7 @@ from selqr._core.arrays import Array
 
 _FLAT = 1e-11  # a slope below this share of the steepest possible one is rounding
 _PARALLEL = 1e-9  # a row at a smaller cosine to the edge does not move, and cannot join the basis
-_ROUNDING = 1e-10  # a residual below this share of the terms that form it is zero
+_ROUNDING = 1e-12  # a residual below this share of the terms that form it is zero
 # Tied rows get distinct residuals far below any real one, so that every pivot descends and none cycles.
 _TIE = 1e-150
 _IN_BASIS = -1e-250  # basis rows count as just below the fit, so that no residual is ever zero
