@@ -13,7 +13,10 @@ from selqr.mele._pilot import mean_slopes
 from selqr.mele._problem import Problem
 
 FAR = 1e6  # standard errors; a likelihood still flat this far out bounds nothing
-_PROBES = np.array([1.5, 2.5, 4.0, 16.0, 256.0, FAR])  # multiples of an end at which to look for more pieces
+# Multiples of an end at which to look for more accepted values. They cost little where nothing is profiled.
+_PROBES = np.array([1.5, 2.5, 4.0, 16.0, 256.0, FAR])
+_DENSE_PROBES = np.concatenate([1.1 ** np.arange(1, 45), _PROBES[-2:]])
+_DENSE_ROWS = 10_000  # beyond this, a second piece that close is implausible and the probes are costly
 
 
 class Linearised(NamedTuple):
@@ -120,7 +123,8 @@ class Profile:
 
         reach, disconnected = crossing(0.0, 1.2 * target), False
         if np.isfinite(reach) and not (self.problem.coarse and free.size):
-            probes = np.minimum(reach * _PROBES, 2 * FAR)
+            dense = not free.size and self.problem.nobs <= _DENSE_ROWS
+            probes = np.minimum(reach * (_DENSE_PROBES if dense else _PROBES), 2 * FAR)
             found = glance(self.problem, self.width, self.centre + probes[:, None] * heading, free)
             accepted = np.flatnonzero(found.statistic - self.floor <= critical)
             if accepted.size:

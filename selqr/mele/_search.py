@@ -10,7 +10,7 @@ from selqr.mele._descent import descend_problem
 from selqr.mele._problem import Problem, even_points
 
 _TIE = 1e-9  # statistics this close are equal, so that rounding never chooses the estimate
-_GAPS = 400  # more gaps than this are searched coarse to fine
+_WORK = 500_000  # gaps times rows; more than this is searched coarse to fine
 _WIDE = (4.0, 16.0, 64.0, 1024.0)  # radii, in standard errors, that stand in for the whole space
 _FAILED = "the inner solver failed at some of the points searched"
 
@@ -47,7 +47,7 @@ def _search_gaps(problem: Problem, breaks: Array, centre: float, reach: float) -
     first, last = 0, len(middles) - 1
     failed = False
     while True:
-        exhaustive = last - first < _GAPS
+        exhaustive = last - first < max(_WORK // problem.nobs, 40)
         tried = np.arange(first, last + 1) if exhaustive else np.linspace(first, last, 33).astype(int)
         values = problem.statistic(middles[tried, None])
         failed |= bool(np.isnan(values).any())
