@@ -200,3 +200,10 @@ def test_bad_options_are_named():
         slad(sample(20), 0.5, DRAWS, bandwidth=0)
     with pytest.raises(ValueError, match="assumes independent rows"):
         lad(replace(sample(20), groups=np.arange(20) // 2), 0.5, covariance="whang")
+
+
+def test_slad_draws_travel_far_beyond_a_tiny_bandwidth():
+    data = sample(301)
+    assert_allclose(
+        slad(data, 0.5, DRAWS, bandwidth=1e-6).draw_params, blad(data, 0.5, DRAWS).draw_params, atol=1e-4
+    )

@@ -172,8 +172,9 @@ def slad(
 ) -> Comparison:
     """The smoothed LAD estimate, with its sandwich and a bootstrap cut-off (48, 49).
 
-    The estimate, and that of each resample, is the local minimum reached from its own exact fit. Under
-    censoring only the rows that Powell's fit puts more than a bandwidth inside their limits take part.
+    The estimate is the local minimum reached from the exact fit. A resample's search starts from the
+    estimate, or failing that from its own exact fit. Under censoring only the rows that Powell's fit puts
+    more than a bandwidth inside their limits take part.
     """
     bandwidth = check_bandwidth(bandwidth, ("auto",))
     fit = unsmoothed_fit(data, q) if fit is None else fit
@@ -200,9 +201,12 @@ def slad(
 
     def refit(generators: list[np.random.Generator]) -> Array:
         row_counts = data.units.row_counts(generators)
-        return fit_counts(
-            row_counts, exact_fits(data.exog, data.endog, q, row_counts * weights, start).params
-        )
+        found = fit_counts(row_counts, np.tile(estimate[:size], (len(row_counts), 1)))
+        again = np.isnan(found).any(axis=1)
+        if again.any():  # with a narrow bandwidth the way can be too long for short steps
+            starts = exact_fits(data.exog, data.endog, q, row_counts[again] * weights, start).params
+            found[again] = fit_counts(row_counts[again], starts)
+        return found
 
     if data.limits is not None:
         start = exact_fit(data.exog, data.endog, q, data.repeats * weights).params
