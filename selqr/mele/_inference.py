@@ -53,11 +53,13 @@ def linearise(problem: Problem, params: Array, width: float) -> Linearised:
     scale = values.std(axis=1, keepdims=True)
     standard = (values - values.mean(axis=1, keepdims=True)) / scale
     lower = np.linalg.cholesky(standard @ standard.T / problem.nobs)
-    # Where a gap in the data leaves jumping constraints flat, a wider secant finds their slope.
-    for reach in [1e-3] if problem.smoother is None else 2.0 ** np.arange(8):
+    # Where a gap in the data leaves jumping constraints nearly flat, a wider secant finds their slope. If
+    # none does, the parameter really is that uncertain.
+    wider = [] if problem.smoother is None else [(2.0**power, 0.1) for power in range(8)]
+    for reach, least in [*wider, (1.0 if wider else 1e-3, 1e-7)]:
         slopes = mean_slopes(problem.smoothed(width), params, problem.root, reach)
         left, sizes, right = np.linalg.svd(np.linalg.solve(lower, slopes / scale), full_matrices=False)
-        if sizes[-1] * np.sqrt(problem.nobs) > (1e-7 if problem.smoother is None else 0.1):
+        if sizes[-1] * np.sqrt(problem.nobs) > least:
             root = problem.root @ right.T / (sizes * np.sqrt(problem.nobs))
             return Linearised(root, root @ left.T @ np.linalg.solve(lower, standard))
     raise ValueError(UNIDENTIFIED)
