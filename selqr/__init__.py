@@ -1,5 +1,6 @@
 """Smoothed empirical likelihood quantile regression for statsmodels."""
 
+from selqr import mele
 from selqr._exceptions import (
     ConvergenceWarning,
     DegenerateDataWarning,
@@ -11,17 +12,34 @@ from selqr._exceptions import (
     UnboundedIntervalWarning,
     UnidentifiedQuantileError,
 )
+from selqr._regression.censored import CensoredSELQuantReg
+from selqr._regression.comparison import Comparator
+from selqr._regression.grid import EqualityTest, QuantileGrid
+from selqr._regression.model import SELQuantReg
+from selqr._regression.prediction import Prediction
+from selqr._regression.region import ConfidenceRegion, ELTest
+from selqr._regression.results import SELQuantRegResults
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CensoredSELQuantReg",
+    "Comparator",
+    "ConfidenceRegion",
     "ConvergenceWarning",
     "DegenerateDataWarning",
     "DisconnectedSetWarning",
+    "ELTest",
+    "EqualityTest",
     "FailedDrawsWarning",
+    "Prediction",
     "QuantileCrossingWarning",
+    "QuantileGrid",
+    "SELQuantReg",
+    "SELQuantRegResults",
     "SELWarning",
     "SmallSampleWarning",
     "UnboundedIntervalWarning",
     "UnidentifiedQuantileError",
+    "mele",
 ]

@@ -26,15 +26,14 @@ def minimise_loss(
     *,
     kernel: Kernel = EPANECHNIKOV,
     mass: Array | None = None,
-    pull: Array | float = 0.0,
     tolerance: float = 1e-10,
     max_iterations: int | None = None,
 ) -> Minimum:
-    """Solve sum(mass * (G((x'b - y) / h) - q) * x) + pull = 0 for a batch of problems, from `start`.
+    """Solve sum(mass * (G((x'b - y) / h) - q) * x) = 0 for a batch of problems, from `start`.
 
     `design` is (columns, rows), shared and about orthonormal; `response` and `mass` are (rows,) or
-    (problems, rows); `start` is (problems, columns). `pull` stands for rows left out because they are far
-    from the fit. A higher-order kernel makes the loss non-convex: the result is then a local minimum.
+    (problems, rows); `start` is (problems, columns). A higher-order kernel makes the loss non-convex: the
+    result is then a local minimum.
     """
     size, columns = start.shape
     rows = design.shape[1]
@@ -43,12 +42,14 @@ def minimise_loss(
     active = np.arange(size)
     position = (params @ design - response) / bandwidth
     weight = None if mass is None else np.broadcast_to(mass, (size, rows))
-    limit = tolerance * np.sqrt(np.full(size, rows) if weight is None else (weight * weight).sum(axis=1))
+    # Sampling noise in the gradient; not from squared weights, as one row may stand for many far ones.
+    total = np.full(size, rows) if weight is None else weight.sum(axis=1)
+    limit = tolerance * total / np.sqrt(np.maximum(rows, total))
     identity = np.eye(columns)
 
     def gradient_at(position: Array, weight: Array | None) -> Array:
         residual = kernel.cdf(position) - q
-        return (residual if weight is None else residual * weight) @ design.T + pull
+        return (residual if weight is None else residual * weight) @ design.T
 
     gradient = gradient_at(position, weight)
     for _ in range((max_iterations or MAX_ITERATIONS) + 1):
@@ -104,16 +105,19 @@ def minimise_from_wide(
     *,
     kernel: Kernel = EPANECHNIKOV,
     mass: Array | None = None,
+    tolerance: float = 1e-10,
 ) -> Minimum:
     """`minimise_loss`, reached by shrinking the bandwidth from `wide`, so that the band is never empty."""
     params, width = start, wide
     while width > 2 * bandwidth:
-        params = minimise_loss(design, response, q, width, params, mass=mass, tolerance=1e-4).params
+        params = minimise_loss(
+            design, response, q, width, params, mass=mass, tolerance=max(tolerance, 1e-4)
+        ).params
         narrower = max(width / 4, bandwidth)
         params = params + (narrower - width) * _drift(design, response, width, params, mass)
         width = narrower
     # Positions are residuals over the bandwidth, so a very narrow one magnifies their rounding.
-    tolerance = min(max(1e-10, 1e-14 * wide / bandwidth), 1e-4)
+    tolerance = max(tolerance, min(1e-14 * wide / bandwidth, 1e-4))
     if not kernel.nonnegative:
         params = minimise_loss(design, response, q, bandwidth, params, mass=mass, tolerance=tolerance).params
     return minimise_loss(

@@ -47,6 +47,10 @@ class Kernel:
         terms = [c / (2 * j + 2) for j, c in enumerate(self.coefficients)]
         return (0.5 - sum(terms), *terms)
 
+    @cached_property
+    def second_moment(self) -> float:
+        return sum(2 * c / (2 * j + 3) for j, c in enumerate(self._density_terms))
+
     def cdf(self, u: Array) -> Array:
         """The integrated kernel G, exactly 0 or 1 outside the support."""
         inside = _clip(u)

@@ -61,6 +61,8 @@ def run_tasks(
 
     With ``progress=None`` the bar appears once the work has taken two seconds.
     """
+    if len(items) == 1:
+        return [task(items[0])]
     from joblib import Parallel, delayed  # imported late: most fits never resample
     from joblib.parallel import get_active_backend
     from tqdm import tqdm
@@ -99,6 +101,9 @@ def resample_counts(generators: list[np.random.Generator], counts: Array) -> Arr
     units, total = len(counts), int(counts.sum())
     if total == units and (counts == 1).all():
         drawn = [np.bincount(rng.integers(units, size=units), minlength=units) for rng in generators]
+    elif total <= 1_000_000:  # the same draws as from the repeated rows themselves
+        owners = np.repeat(np.arange(units), counts.astype(int))
+        drawn = [np.bincount(owners[rng.integers(total, size=total)], minlength=units) for rng in generators]
     else:
         drawn = [rng.multinomial(total, counts / total) for rng in generators]
     return np.array(drawn, dtype=float)

@@ -1,0 +1,247 @@
+"""From rows to an estimate: the pilot fit, the automatic bandwidth, the check for ties, and the root."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from selqr._core.arrays import Array, weighted_gram
+from selqr._core.bandwidth import SHARE_OF_SIDE, Spacing
+from selqr._core.estimate import minimise_from_wide, minimise_loss
+from selqr._core.kernels import EPANECHNIKOV, Kernel
+
+LONG = 8_000  # from this many rows, iterate only on those near the fit
+_TIE_BANDWIDTH = 1e-9  # times the residual spread: no smoothing, to working precision
+_ROUNDING = 2e-13  # times the size of the fitted values
+
+
+class Estimate(NamedTuple):
+    """`natural` is the automatic bandwidth that ties would not narrow; `atom` is the tied share of rows."""
+
+    params: Array
+    residuals: Array
+    bandwidth: float
+    natural: float
+    converged: bool
+    atom: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    design: Array
+    response: Array
+    mass: Array | None
+    size: float
+    q: float
+
+    def residuals(self, params: Array) -> Array:
+        return self.response - params @ self.design
+
+    def side(self, residuals: Array) -> float:
+        return Spacing(residuals, self.mass, self.size, len(self.design), self.q).sides().shorter
+
+    def minimum(self, width: float, start: Array, tolerance: float) -> Array:
+        found = minimise_loss(
+            self.design, self.response, self.q, width, start[None], mass=self.mass, tolerance=tolerance
+        )
+        return found.params[0]
+
+    def share(self, chosen: Array) -> float:
+        return float(chosen.mean() if self.mass is None else self.mass @ chosen / self.mass.sum())
+
+
+def estimate(
+    design: Array,
+    norms: Array,
+    response: Array,
+    q: float,
+    bandwidth: float | None,
+    kernel: Kernel,
+    mass: Array | None,
+    size: float,
+) -> Estimate:
+    """Solve the smoothed estimating equations; ``bandwidth=None`` chooses it.
+
+    `design` is orthonormal under `mass`, `norms` its rows' squared lengths, and `size` the effective
+    number of rows.
+    """
+    rows = _Rows(design, response, mass, size, q)
+    start = (
+        design
+        @ (response if mass is None else mass * response)
+        / (len(response) if mass is None else mass.sum())
+    )
+    residuals = rows.residuals(start)
+    spread = float(np.average(np.abs(residuals), weights=mass))
+    largest = float(np.abs(start).max())
+    if spread <= _ROUNDING * largest or spread == 0:
+        width = 10 * _ROUNDING * (largest or 1.0)
+        return Estimate(start, np.zeros_like(response), bandwidth or width, width, True, 1.0)
+    if len(response) >= max(LONG, 100 * len(design)):
+        found = _estimate_long(rows, norms, start, spread, bandwidth, kernel)
+        if found is not None:
+            return found
+    return _estimate(rows, start, min(rows.side(residuals), spread) or spread, spread, bandwidth, kernel)
+
+
+def _estimate(
+    rows: _Rows,
+    params: Array,
+    width: float,
+    spread: float,
+    bandwidth: float | None,
+    kernel: Kernel,
+    offset: float = 0,
+) -> Estimate:
+    params, width, side, floor = _pilot(rows, params, width, spread, offset)
+    atom = _tied_share(rows, params, width, floor)
+    natural = SHARE_OF_SIDE * side
+    if natural <= 10 * floor:
+        atom = max(atom, rows.share(np.abs(rows.residuals(params)) <= 10 * floor))
+        natural = max(_nearest_gap(rows, params, floor), floor)
+    if bandwidth is None:
+        bandwidth = floor if atom else natural
+    found = minimise_from_wide(
+        rows.design, rows.response, rows.q, bandwidth, params[None], width, kernel=kernel, mass=rows.mass
+    )
+    params = found.params[0]
+    return Estimate(params, rows.residuals(params), bandwidth, natural, bool(found.converged[0]), atom)
+
+
+def _pilot(
+    rows: _Rows, params: Array, width: float, spread: float, offset: float
+) -> tuple[Array, float, float, float]:
+    """A nearly unsmoothed fit, its bandwidth, its residuals' shorter side, and the least usable bandwidth.
+
+    Its bandwidth is the spread times a power of two, so that it does not depend on where the search began.
+    """
+    tried = set()
+    power = round(np.log2(width / spread))
+    while True:
+        tried.add(power)
+        width = spread * 2.0**power
+        params = rows.minimum(width, params, 1e-7)
+        residuals = rows.residuals(params)
+        side = rows.side(residuals)
+        side = spread if np.isinf(side) else side
+        # The spread is a mean, which one wild response can inflate without limit.
+        floor = _ROUNDING * (np.abs(params).max() + offset)
+        if len(tried) > 2 or side < 1e-6 * spread:
+            floor = max(floor, _TIE_BANDWIDTH * min(spread, _nearest_gap(rows, params, 4 * width) or spread))
+        else:
+            floor = max(floor, _TIE_BANDWIDTH * side)
+        power = max(round(np.log2(max(side / 6, floor) / spread)), power - 3)
+        if power in tried or len(tried) > 200:
+            return params, width, side, float(floor)
+
+
+def _nearest_gap(rows: _Rows, params: Array, beyond: float) -> float:
+    """A typical distance from the fit to the rows that are not on it."""
+    distances = np.abs(rows.residuals(params))
+    off = distances > 4 * beyond
+    if not off.any():
+        return 0.0
+    mass = None if rows.mass is None else rows.mass[off]
+    count = float(off.sum()) if mass is None else max(rows.share(off) * rows.size, 1)
+    return Spacing(distances[off], mass, count, 0, 0.25).at(0.25 * (count - 1))
+
+
+def _tied_share(rows: _Rows, params: Array, width: float, floor: float) -> float:
+    """The share of rows that stay on the fit however narrow the band, if enough to move an interval."""
+    columns, size = len(rows.design), rows.size
+    # Ties matter once they outnumber the sampling noise in the count of rows below the fit.
+    enough = (columns + max(3, 1.2 * np.sqrt(columns * size * rows.q * (1 - rows.q)))) / size
+    while True:
+        share = rows.share(np.abs(rows.residuals(params)) < width)
+        if share < enough:
+            return 0.0
+        if width <= floor:
+            return share
+        narrower = max(width / 8, floor)
+        found = minimise_from_wide(
+            rows.design, rows.response, rows.q, narrower, params[None], width, mass=rows.mass
+        )
+        params, width = found.params[0], narrower
+
+
+def _estimate_long(
+    rows: _Rows, norms: Array, start: Array, spread: float, bandwidth: float | None, kernel: Kernel
+) -> Estimate | None:
+    """Start from a subsample, then iterate on the rows near the fit. None if that set cannot be verified."""
+    columns = len(rows.design)
+    few = _subsample(rows, norms)
+    params, side = start, spread
+    for _ in range(20):
+        width = side
+        params = few.minimum(width, params, 1e-1)
+        side = few.side(few.residuals(params))
+        if not _TIE_BANDWIDTH * spread < side < np.inf:
+            return None
+        if side > width / 6:
+            break
+    width = max(side, bandwidth or 0)
+    params = params + _newton_step(rows, params, width)
+    residuals = rows.residuals(params)
+    offset = float(np.abs(params).max())
+
+    # A row with high leverage moves further with the fit, so it counts as near from further away.
+    near = np.abs(residuals) < width * (1.25 + 0.25 / columns * norms)
+    for _ in range(4):
+        core = _near_rows(rows, residuals, near, 1e3 * width)
+        found = _estimate(core, np.zeros(columns), side / 6, spread, bandwidth, kernel, offset)
+        moved = residuals - found.params @ rows.design
+        needed = max(found.bandwidth, 1.05 * found.natural / SHARE_OF_SIDE)
+        intruders = (np.sign(residuals) * moved < needed) & ~near
+        if found.converged and not intruders.any():
+            return found._replace(params=params + found.params, residuals=moved)
+        if found.atom or needed > 20 * width:
+            break
+        near |= intruders | (np.abs(moved) < 1.3 * needed)
+    return None
+
+
+def _subsample(rows: _Rows, norms: Array) -> _Rows:
+    """Evenly spaced through the rows, which may be sorted, and favouring leverage, as of a rare dummy."""
+    columns, count = rows.design.shape
+    size = int(max(60 * columns, 40 / min(rows.q, 1 - rows.q), count ** (2 / 3)))
+    chance = norms + columns
+    cumulative = np.cumsum(chance if rows.mass is None else chance * rows.mass)
+    # The golden ratio's multiples fall in step with no periodic ordering of the rows.
+    targets = (np.arange(size) + np.arange(size) * 0.6180339887498949 % 1) * (cumulative[-1] / size)
+    chosen = np.minimum(np.searchsorted(cumulative, targets), count - 1)
+    return replace(
+        rows,
+        design=rows.design.take(chosen, axis=1),
+        response=rows.response[chosen],
+        mass=2 * columns / chance[chosen],
+    )
+
+
+def _newton_step(rows: _Rows, params: Array, width: float) -> Array:
+    position = rows.residuals(params)
+    band = np.flatnonzero(np.abs(position) < width)
+    errors = (position < 0) - rows.q
+    errors[band] = EPANECHNIKOV.cdf(-position[band] / width) - rows.q
+    density = EPANECHNIKOV.pdf(position[band] / width)
+    if rows.mass is not None:
+        errors, density = errors * rows.mass, density * rows.mass[band]
+    hessian = weighted_gram(rows.design.take(band, axis=1), density[None])[0]
+    values, axes = np.linalg.eigh(hessian)
+    # A direction with few rows in the band gets a cautious step.
+    return -width * axes @ (axes.T @ (rows.design @ errors) / np.maximum(values, 0.3 * values.mean() + 1e-12))
+
+
+def _near_rows(rows: _Rows, residuals: Array, near: Array, far: float) -> _Rows:
+    """The near rows, and one distant row for all the others on each side: the same scores, in sum."""
+    chosen = np.flatnonzero(near)
+    sides = np.array([~near & (residuals < 0), ~near & (residuals >= 0)], dtype=float)
+    if rows.mass is not None:
+        sides *= rows.mass
+    totals = sides.sum(axis=1)
+    means = (sides @ rows.design.T).T / np.maximum(totals, 1e-300)
+    return replace(
+        rows,
+        design=np.hstack([rows.design.take(chosen, axis=1), means]),
+        response=np.r_[residuals[chosen], -far, far],
+        mass=np.r_[np.ones(len(chosen)) if rows.mass is None else rows.mass[chosen], totals],
+    )

@@ -1,0 +1,88 @@
+"""Every figure. This is the only module that imports matplotlib."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from selqr._core.arrays import Array
+
+try:
+    from matplotlib import pyplot
+except ImportError:  # pragma: no cover
+    raise ImportError(
+        "Plots need matplotlib: run `pip install matplotlib`, or install selqr's `plot` extra."
+    ) from None
+
+if TYPE_CHECKING:
+    from selqr._regression.region import ConfidenceRegion
+
+
+def _text(name: Any) -> str:
+    return str(name).replace("$", r"\$")  # a pair of dollars would start mathematics
+
+
+def plot_region(region: "ConfidenceRegion", boundary: Array, ax: Any, style: dict[str, Any]) -> Any:
+    if not np.isfinite(boundary).all():
+        raise ValueError("The region is unbounded, so it cannot be drawn. Use a larger alpha.")
+    ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+    style = {"label": f"{100 * (1 - region.alpha):g}% {region.method} region", **style}
+    (outline,) = ax.plot(*np.vstack([boundary, boundary[:1]]).T, **style)
+    ax.fill(*boundary.T, color=outline.get_color(), alpha=0.15, linewidth=0)
+    ax.plot(*region.estimate, "o", color=outline.get_color())
+    ax.set(xlabel=_text(region.names[0]), ylabel=_text(region.names[1]))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_coefficients(
+    params: pd.DataFrame, ends: Array, least_squares: Array | None, alpha: float, axes: Any
+) -> Any:
+    count = len(params)
+    if axes is None:
+        across = 2 if count == 4 else min(count, 3)
+        down = -(-count // across)
+        size = (max(3.8 * across, 5.5), 3 * down + 0.5)
+        figure, grid = pyplot.subplots(down, across, figsize=size, squeeze=False, layout="constrained")
+        for spare in grid.flat[count:]:
+            spare.remove()
+        panels = list(grid.flat[:count])
+    else:
+        panels = list(np.ravel(axes))
+        if len(panels) != count:
+            raise ValueError(
+                f"axes must hold one axes for each of the {count} coefficients; got {len(panels)}."
+            )
+        figure = panels[0].figure
+
+    quantiles = params.columns.to_numpy(dtype=float)
+    for j, (ax, (name, values)) in enumerate(zip(panels, params.iterrows(), strict=True)):
+        (line,) = ax.plot(quantiles, values, marker="o", markersize=3.5, label="Quantile regression")
+        if least_squares is not None:
+            ax.axhline(least_squares[j], color="C3", linestyle="--", linewidth=1.2, label="Least squares")
+        ax.update_datalim([(quantiles[0], end) for end in ends[j][np.isfinite(ends[j])]])
+        ax.autoscale_view()
+        low, high = ax.get_ylim()  # an infinite end runs to the edge of the panel
+        band = np.clip(ends[j], low, high).T
+        draw = ax.fill_between if len(quantiles) > 1 else ax.vlines
+        draw(
+            quantiles,
+            *band,
+            color=line.get_color(),
+            alpha=0.2,
+            linewidth=0 if len(quantiles) > 1 else 6,
+            label=f"{100 * (1 - alpha):g}% SEL interval",
+        )
+        ax.axhline(0, color="0.5", linewidth=0.6)
+        ax.set(title=_text(name), xlabel="Quantile", ylim=(low, high))
+    if axes is None:
+        figure.legend(
+            *panels[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+        )
+    else:
+        panels[0].legend(frameon=False, fontsize="small")
+    return figure

@@ -1,0 +1,1 @@
+"""The statsmodels face of the library: checked data in, labelled results out."""

@@ -1,0 +1,149 @@
+"""Whang's comparators as a user sees them: in the data's units, with names."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from selqr._comparators import methods
+from selqr._comparators.exact import Fit
+from selqr._core.arrays import Array
+from selqr._core.resampling import Draws
+from selqr._exceptions import ConvergenceWarning, warn
+from selqr._options import check_choice, check_probability, reject_unknown, suggest_keywords
+from selqr._regression.region import ConfidenceRegion
+from selqr._regression.restrictions import positions_of
+
+if TYPE_CHECKING:
+    from selqr._regression.model import SELQuantReg
+
+_DEFAULT_DRAWS = 500
+_DRAW_OPTIONS = ("n_draws", "rng", "n_jobs", "progress")
+_OPTIONS = {"lad": ("bandwidth", "covariance"), "blad": _DRAW_OPTIONS, "slad": ("bandwidth", *_DRAW_OPTIONS)}
+
+
+class Comparator:
+    """An estimate with Wald intervals and regions, from ``res.comparator``.
+
+    Attributes
+    ----------
+    name : str
+    params, bse : Series or ndarray
+    bandwidth : float or None
+    converged : bool
+    failed_draws : int
+        Resamples that could not be fitted, and were left out with a warning.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from selqr import SELQuantReg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> SELQuantReg.from_formula("foodexp ~ income", engel).fit().comparator("lad").params.round(4)
+    Intercept    81.4822
+    income        0.5602
+    dtype: float64
+    """
+
+    def __init__(
+        self, name: str, found: methods.Comparison, transform: Array, names: list[Any], labelled: bool
+    ) -> None:
+        self.name, self.bandwidth = name, found.bandwidth
+        self.converged, self.failed_draws = found.converged, found.failed_draws
+        self._found, self._transform, self._names, self._labelled = found, transform, names, labelled
+        self._params, self._cov = transform @ found.params, transform @ found.cov @ transform.T
+        self.params, self.bse = self._label(self._params.copy()), self._label(np.sqrt(np.diag(self._cov)))
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame(
+            np.column_stack([self.params, self.bse, self.conf_int()]),
+            self._names,
+            ["coef", "std err", "[0.025", "0.975]"],
+        )
+        return f"{self.name.upper()}\n{table}"
+
+    def _label(self, values: Array, columns: Any = None) -> Any:
+        if not self._labelled:
+            return values
+        return (
+            pd.Series(values, self._names) if values.ndim == 1 else pd.DataFrame(values, self._names, columns)
+        )
+
+    def cov_params(self) -> Any:
+        """The covariance of the estimate."""
+        return self._label(self._cov.copy(), self._names)
+
+    @suggest_keywords
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """An interval for each coefficient."""
+        alpha = check_probability(alpha, "alpha")
+        cutoffs = np.array([self._found.critical_value(row, alpha) for row in self._transform])
+        return self._label(self._params[:, None] + np.outer(np.sqrt(cutoffs * np.diag(self._cov)), [-1, 1]))
+
+    @suggest_keywords
+    def conf_region(self, params: Any = None, alpha: float = 0.05) -> ConfidenceRegion:
+        """The ellipsoid for all coefficients, or for those named."""
+        alpha, positions = check_probability(alpha, "alpha"), positions_of(params, self._names)
+        centre, cov = self._params[positions], self._cov[np.ix_(positions, positions)]
+        cutoff = self._found.critical_value(self._transform[positions], alpha)
+
+        def statistics(points: Array) -> Array:
+            return methods.wald_statistics(points - centre, cov[None])
+
+        def outline(cutoff: float, count: int) -> Array:
+            angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
+            sizes = np.sqrt(np.diag(cov))
+            phase = np.arccos(np.clip(cov[0, 1] / max(sizes.prod(), 1e-300), -1, 1))
+            return centre + np.sqrt(cutoff) * sizes * np.cos(angles[:, None] - [0, phase])
+
+        names = [self._names[j] for j in positions]
+        return ConfidenceRegion(
+            names, centre, alpha, self.name.upper(), (cutoff, cutoff), statistics, outline
+        )
+
+
+class Comparators:
+    """A model's rows as the comparators take them, and the unsmoothed fit that all three share."""
+
+    def __init__(self, model: "SELQuantReg") -> None:
+        rows = model._rows
+        # A fixed order makes the draws the same however the rows were ordered or repeated.
+        order = np.argsort(rows.endog)
+        if (np.diff(rows.endog[order]) == 0).any():
+            order = np.lexsort(
+                [*rows.exog.T[::-1], rows.endog]
+                if rows.weights is None
+                else [rows.weights, *rows.exog.T[::-1], rows.endog]
+            )
+        groups = None if rows.groups is None else pd.factorize(rows.groups[order])[0]
+        left, right = rows.limits or (None, None)
+        weights, repeats, left, right = (
+            None if part is None else part[order] for part in (rows.weights, rows.repeats, left, right)
+        )
+        self._data = methods.Data(
+            rows.basis.design.T[order], rows.endog[order], weights, repeats, groups, left, right
+        )
+        self._q, self._transform = model.q, rows.basis.transform
+        self._names, self._labelled = model._table.exog_names, model._table.index is not None
+
+    @cached_property
+    def _unsmoothed(self) -> Fit:
+        return methods.unsmoothed_fit(self._data, self._q)
+
+    def fit(self, name: str, options: dict[str, Any]) -> Comparator:
+        reject_unknown(f"comparator {check_choice(name, 'name', _OPTIONS)}", options, _OPTIONS[name])
+        arguments: list[Any] = [self._data, self._q]
+        if name != "lad":
+            n_draws, *others = (options.pop(option, None) for option in _DRAW_OPTIONS)
+            arguments.append(Draws.from_options(n_draws, _DEFAULT_DRAWS, *others))
+        found = getattr(methods, name)(*arguments, fit=self._unsmoothed, **options)
+        if not found.converged:
+            warn(
+                f"{name.upper()} has no covariance, so its intervals are NaN: "
+                "its solver failed, or too few rows near "
+                "the fit or too few resamples determine every coefficient. "
+                "Try a wider bandwidth, or more draws.",
+                ConvergenceWarning,
+            )
+        return Comparator(name, found, self._transform, self._names, self._labelled)

@@ -1,0 +1,195 @@
+"""One model fitted at several quantiles."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from selqr._core.equality import equality_test
+from selqr._exceptions import QuantileCrossingWarning, warn
+from selqr._options import check_probability, is_number, suggest_keywords
+from selqr._regression.restrictions import positions_of
+
+if TYPE_CHECKING:
+    from selqr._regression.model import SELQuantReg
+
+
+@dataclass(frozen=True)
+class EqualityTest:
+    """A score test that the coefficients `params` are the same at every quantile of a grid.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from selqr import SELQuantReg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> model = SELQuantReg.from_formula("foodexp ~ income", engel)
+    >>> test = model.fit_quantiles([0.25, 0.5, 0.75]).test_equal()
+    >>> test.df, test.pvalue < 0.01
+    (2, True)
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+    params: list[Any]
+
+
+class QuantileGrid:
+    """Fits at several quantiles, from ``model.fit_quantiles``. ``grid[q]`` is the result at `q`.
+
+    Attributes
+    ----------
+    quantiles : list of float
+        In increasing order.
+    params, bse, pvalues : DataFrame
+        A row for each coefficient, and a column for each quantile.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from selqr import SELQuantReg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> grid = SELQuantReg.from_formula("foodexp ~ income", engel).fit_quantiles([0.25, 0.75])
+    >>> grid.params.loc["income"].round(1).tolist()
+    [0.5, 0.6]
+    >>> grid[0.75].q
+    0.75
+    """
+
+    def __init__(self, fits: dict[float, Any]) -> None:
+        self._fits, self.quantiles = fits, list(fits)
+        self._first = fits[self.quantiles[0]]
+        self._names = self._first._names
+
+    def __repr__(self) -> str:
+        return f"Coefficients by quantile\n{self.params}"
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self.quantiles)
+
+    def __contains__(self, q: object) -> bool:
+        return is_number(q) and bool(np.isclose(self.quantiles, q, rtol=0, atol=1e-9).any())  # type: ignore[arg-type,call-overload]
+
+    def __getitem__(self, q: float) -> Any:
+        if q not in self:
+            raise KeyError(f"q={q!r} is not among the fitted quantiles {self.quantiles}.")
+        return self._fits[min(self.quantiles, key=lambda fitted: abs(fitted - q))]
+
+    def _table(self, attribute: str) -> pd.DataFrame:
+        return pd.DataFrame(
+            {q: np.asarray(getattr(fit, attribute)) for q, fit in self._fits.items()}, self._names
+        )
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return self._table("params")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        return self._table("bse")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        return self._table("pvalues")
+
+    def conf_int(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Pointwise intervals. The columns are pairs: the quantile, then "lower" or "upper".
+
+        `options` are those of a single result's `conf_int`.
+        """
+        ends = {q: np.asarray(fit.conf_int(alpha, **options)) for q, fit in self._fits.items()}
+        return pd.concat(
+            {q: pd.DataFrame(values, self._names, ["lower", "upper"]) for q, values in ends.items()}, axis=1
+        )
+
+    def predict(self, exog: Any = None, **options: Any) -> pd.DataFrame:
+        """The fitted quantiles, a column for each. The arguments are those of a single result's `predict`."""
+        return pd.DataFrame({q: fit.predict(exog, **options) for q, fit in self._fits.items()})
+
+    @suggest_keywords
+    def test_equal(self, params: Any = None) -> EqualityTest:
+        """Test that all slopes, or the coefficients named, are the same at every quantile."""
+        if len(self) < 2:
+            raise ValueError("test_equal needs at least two quantiles.")
+        solutions = [fit._inference.solution for fit in self._fits.values()]
+        model, positions = self._first.model, positions_of(params, self._names)
+        restriction = np.eye(len(self._names))[positions]
+        if params is None and model.data.const_idx is not None:
+            positions.remove(model.data.const_idx)
+            restriction = np.delete(restriction, model.data.const_idx, axis=0)
+        elif params is None and model.k_constant:  # dummies add up to the constant: let it shift them all
+            basis = model._rows.basis
+            level = np.average(basis.design, axis=1, weights=model._rows.mass)
+            restriction = np.linalg.svd(level[None])[2][1:] @ basis.inverse
+        if not len(restriction):
+            raise ValueError("The model has no slopes to compare; name params.")
+        found = equality_test(
+            model._rows, solutions, [fit._informing for fit in self._fits.values()], restriction
+        )
+        return EqualityTest(*found, [self._names[j] for j in positions])
+
+    def plot(
+        self, params: Any = None, alpha: float = 0.05, *, ols: bool = True, axes: Any = None, **options: Any
+    ) -> Any:
+        """Plot each coefficient against the quantile, with its pointwise band, and return the figure.
+
+        Parameters
+        ----------
+        params : sequence of str or int, optional
+            The coefficients to show; all by default.
+        alpha : float, default 0.05
+        ols : bool, default True
+            Whether to draw the least-squares coefficient, with the same weights.
+        axes : matplotlib axes or a sequence of them, optional
+            One for each coefficient.
+        **options
+            For `conf_int`.
+        """
+        from selqr._plotting import plot_coefficients
+
+        positions, least_squares = positions_of(params, self._names), None
+        ends = self.conf_int(alpha, **options).to_numpy().reshape(len(self._names), -1, 2)
+        if ols:
+            if self._first._live is None:
+                raise ValueError("The least-squares line needs the data, which were removed; pass ols=False.")
+            rows = self._first.model._rows
+            moments = np.average(rows.basis.design * rows.endog, axis=1, weights=rows.mass)
+            least_squares = (rows.basis.transform @ moments)[positions]
+        return plot_coefficients(self.params.iloc[positions], ends[positions], least_squares, alpha, axes)
+
+
+def fit_grid(model: "SELQuantReg", quantiles: Iterable[float]) -> QuantileGrid:
+    if isinstance(quantiles, str) or not isinstance(quantiles, Iterable):
+        raise ValueError(f"quantiles must be a sequence such as [0.25, 0.5, 0.75]; got {quantiles!r}.")
+    # Rounded, so that a grid from np.arange has the labels that one would type.
+    chosen = sorted(round(check_probability(q, "each q in quantiles"), 12) for q in quantiles)
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise ValueError(f"quantiles must hold at least one value, and each once; got {chosen}.")
+    grid = QuantileGrid({q: model.fit(q) for q in chosen})
+    _warn_of_crossing(model, grid)
+    return grid
+
+
+def _warn_of_crossing(model: "SELQuantReg", grid: QuantileGrid) -> None:
+    crossed, pairs, below = np.zeros(len(model.endog), dtype=bool), [], None
+    for lower, upper in zip([None, *grid.quantiles], grid.quantiles, strict=False):
+        fit = grid[upper]
+        fitted, solution = model.predict(np.asarray(fit.params)), fit._inference.solution
+        if below is not None:
+            here = below - fitted > solution.unit * (1e-6 + 2 * solution.fit.slack)
+            crossed |= here
+            pairs += [f"{lower:g} and {upper:g}"] * bool(here.any())
+        below = fitted
+    if pairs:
+        warn(
+            f"Fitted quantiles cross at {crossed.sum()} of {len(crossed)} rows (q "
+            f"= {'; '.join(pairs)}). A few crossings at "
+            "extreme rows are sampling noise; many suggest that the model needs other terms.",
+            QuantileCrossingWarning,
+        )

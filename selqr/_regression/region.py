@@ -1,0 +1,121 @@
+"""Confidence regions and the result of a test."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from selqr._core.arrays import Array
+from selqr._options import check_count, suggest_keywords
+from selqr._regression.data import as_points
+
+
+@dataclass(frozen=True)
+class ELTest:
+    """An empirical likelihood test of linear restrictions, from ``res.el_test``.
+
+    Attributes
+    ----------
+    statistic : float
+        The profile statistic, uncorrected. It is ``inf`` where no weights on the data satisfy the null.
+    pvalue : float
+    df : int
+    calibration : str
+    params : Series or ndarray
+        The restricted estimate; None if the statistic is infinite.
+    weights : Series or ndarray
+        The probabilities of the rows, or of the clusters; None if the statistic is infinite.
+
+    Examples
+    --------
+    >>> from selqr import SELQuantReg
+    >>> test = SELQuantReg(np.arange(101.0)).fit().el_test("const = 45")
+    >>> round(test.pvalue, 1), round(float(test.weights.sum()), 6)
+    (0.3, 1.0)
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+    calibration: str
+    params: Any = field(repr=False)
+    weights: Any = field(repr=False)
+
+
+class ConfidenceRegion:
+    """The values of some coefficients that are not rejected, from ``res.conf_region``.
+
+    Attributes
+    ----------
+    names : list
+    estimate : ndarray
+    alpha : float
+    critical_value : float
+        The cut-off for `statistic`; ``inf`` if the region is unbounded.
+    method : str
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from selqr import SELQuantReg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> region = SELQuantReg.from_formula("foodexp ~ income", engel).fit().conf_region()
+    >>> region.contains([85, 0.55]), region.contains([85, 0.65])
+    (True, False)
+    >>> region.boundary(60).shape
+    (60, 2)
+    """
+
+    def __init__(
+        self,
+        names: list[Any],
+        estimate: Array,
+        alpha: float,
+        method: str,
+        cutoffs: tuple[float, float],
+        statistics: Callable[[Array], Array],
+        outline: Callable[[float, int], Array],
+    ) -> None:
+        self.names, self.estimate, self.alpha, self.method = names, estimate, alpha, method
+        self.critical_value = max(cutoffs)
+        # One coefficient's interval can be unbounded on one side only, so each side has its cut-off.
+        self._cutoffs, self._statistics, self._outline = cutoffs, statistics, outline
+
+    def __repr__(self) -> str:
+        return (
+            f"<{100 * (1 - self.alpha):g}% region for {self.names}: {self.method}, "
+            f"critical value {self.critical_value:.4g}>"
+        )
+
+    def statistic(self, point: Any) -> Any:
+        """The statistic at a point, or at each of a stack of points, with other coefficients profiled out."""
+        points = as_points(point, self.names, "point")
+        values = self._statistics(points.reshape(-1, len(self.names)))
+        return float(values[0]) if points.ndim == 1 else values.reshape(points.shape[:-1])
+
+    def contains(self, point: Any) -> Any:
+        """Whether a point, or each of a stack of points, is in the region."""
+        points = as_points(point, self.names, "point")
+        cutoff = np.where(points[..., 0] > self.estimate[0], self._cutoffs[1], self._cutoffs[0])
+        inside = self.statistic(points) <= cutoff
+        return bool(inside) if points.ndim == 1 else inside
+
+    @suggest_keywords
+    def boundary(self, n_points: int = 120) -> Array:
+        """Points around a region of two coefficients, (n_points, 2); infinite where it is unbounded.
+
+        Each is where a ray from the estimate leaves the region.
+        """
+        if len(self.names) != 2:
+            raise ValueError(
+                "A boundary needs exactly two coefficients, and this region has "
+                f"{len(self.names)}. Choose two with conf_region(params=[...])."
+            )
+        return self._outline(self.critical_value, check_count(n_points, "n_points", 3))
+
+    def plot(self, ax: Any = None, *, n_points: int = 120, **style: Any) -> Any:
+        """Draw a region of two coefficients, and return the matplotlib axes. `style` goes to its outline."""
+        from selqr._plotting import plot_region
+
+        return plot_region(self, self.boundary(n_points), ax, style)
