@@ -1,16 +1,19 @@
 """One model fitted at several quantiles."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from selqr._core.calibration import Calibration
 from selqr._core.equality import equality_test
 from selqr._exceptions import QuantileCrossingWarning, warn
 from selqr._options import check_probability, is_number, suggest_keywords
+from selqr._regression import report
 from selqr._regression.restrictions import positions_of
+from selqr._summary import Summary
 
 if TYPE_CHECKING:
     from selqr._regression.model import SELQuantReg
@@ -67,6 +70,13 @@ class QuantileGrid:
     def __repr__(self) -> str:
         return f"Coefficients by quantile\n{self.params}"
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html() if report.is_quick(self._bare) else report.estimates_html(self.params)
+
+    @property
+    def _bare(self) -> list[Any]:
+        return [fit._results for fit in self._fits.values()]
+
     def __len__(self) -> int:
         return len(self._fits)
 
@@ -107,6 +117,45 @@ class QuantileGrid:
         return pd.concat(
             {q: pd.DataFrame(values, self._names, ["lower", "upper"]) for q, values in ends.items()}, axis=1
         )
+
+    @suggest_keywords
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        calibration: str = "auto",
+        n_draws: int | None = None,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Summary:
+        """The quantiles side by side, each estimate above its interval.
+
+        The arguments are those of a single result's `summary`.
+
+        Examples
+        --------
+        >>> from selqr import SELQuantReg
+        >>> SELQuantReg(np.arange(101.0)).fit_quantiles([0.25, 0.75]).summary().tables[1].data[0]
+        ['', 'q=0.25', 'q=0.75']
+        """
+        chosen = Calibration.from_options(calibration, n_draws, rng, n_jobs, progress)
+        return report.grid_summary(self._bare, yname, xname, title, alpha, chosen)
+
+    def summary_frame(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Each result's `summary_frame`, stacked: a row for each quantile and coefficient.
+
+        Examples
+        --------
+        >>> from selqr import SELQuantReg
+        >>> SELQuantReg(np.arange(101.0)).fit_quantiles([0.25, 0.75]).summary_frame().index.tolist()
+        [(0.25, 'const'), (0.75, 'const')]
+        """
+        frames = {q: fit.summary_frame(alpha, **options) for q, fit in self._fits.items()}
+        return pd.concat(frames, names=["q", "term"])
 
     def predict(self, exog: Any = None, **options: Any) -> pd.DataFrame:
         """The fitted quantiles, a column for each. The arguments are those of a single result's `predict`."""

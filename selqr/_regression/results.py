@@ -19,6 +19,7 @@ from selqr._exceptions import UnboundedIntervalWarning, warn
 from selqr._options import check_choice, check_probability, suggest_keywords
 from selqr._regression import comparison, prediction
 from selqr._regression.region import ConfidenceRegion, ELTest
+from selqr._regression.report import Reports
 from selqr._regression.restrictions import parse_hypothesis, positions_of
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ _DATA_REMOVED = (
 )
 
 
-class SELQuantRegResults(LikelihoodModelResults):
+class SELQuantRegResults(Reports, LikelihoodModelResults):
     """A fitted quantile regression.
 
     `conf_int`, `pvalues`, `el_test` and `conf_region` come from the profile likelihood. `bse`, `tvalues`,
@@ -147,9 +148,12 @@ class SELQuantRegResults(LikelihoodModelResults):
         chosen = Calibration.from_options(calibration, n_draws, rng, n_jobs, progress)
         if check_choice(method, "method", ("sel", "wald")) == "wald":
             return self.params[:, None] + np.outer(self.bse, special.ndtri(alpha / 2) * np.array([1, -1]))
-        key = alpha, chosen.key
+        return self._intervals_for(alpha, chosen)
+
+    def _intervals_for(self, alpha: float, calibration: Calibration) -> Array:
+        key = alpha, calibration.key
         if key not in self._intervals:
-            ends = self._inference.intervals(np.eye(len(self._names)), alpha, chosen, tested=True)
+            ends = self._inference.intervals(np.eye(len(self._names)), alpha, calibration, tested=True)
             if (unbounded := np.flatnonzero(np.isinf(ends).any(axis=1))).size:
                 self._warn_unbounded(
                     f"interval for {', '.join(str(self._names[j]) for j in unbounded[:8])}", alpha
@@ -428,6 +432,12 @@ class SELQuantRegResultsWrapper(ResultsWrapper):
 
     _wrap_attrs: ClassVar[dict[str, str]] = {**LikelihoodResultsWrapper._wrap_attrs}
     _wrap_methods: ClassVar[dict[str, str]] = {**LikelihoodResultsWrapper._wrap_methods}
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+    def _repr_html_(self) -> str:
+        return str(self._results._repr_html_())
 
 
 populate_wrapper(SELQuantRegResultsWrapper, SELQuantRegResults)

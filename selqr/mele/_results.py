@@ -12,6 +12,7 @@ from selqr._core.arrays import Array
 from selqr._core.likelihood import likelihood_weights
 from selqr._exceptions import ConvergenceWarning, DisconnectedSetWarning, UnboundedIntervalWarning, warn
 from selqr._options import check_choice, check_probability, suggest_keywords
+from selqr._summary import Summary
 from selqr.mele._calibration import CALIBRATIONS, critical_value, denominator_df, pvalue, surplus_scores
 from selqr.mele._checks import as_numbers, check_positive, check_vector
 from selqr.mele._descent import Minimum, descend_problem, lowest
@@ -20,7 +21,6 @@ from selqr.mele._pilot import mean_slopes
 from selqr.mele._problem import TEST_SMOOTHING, Problem, solve
 from selqr.mele._search import Estimate
 from selqr.mele._submodel import fit_submodel
-from selqr.mele._summary import Summary
 
 _NOT_CONVERGED = "The search did not converge, so these figures may be wrong."
 
