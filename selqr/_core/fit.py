@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from selqr._core.arrays import Array, weighted_gram
-from selqr._core.bandwidth import SHARE_OF_SIDE, Spacing
+from selqr._core.bandwidth import INTERCEPT_SHARE_OF_SIDE, SHARE_OF_SIDE, Spacing
 from selqr._core.estimate import minimise_from_wide, minimise_loss
+from selqr._core.intercept import is_intercept
 from selqr._core.kernels import EPANECHNIKOV, Kernel
+from selqr._core.ties import tied_share
 
 LONG = 8_000  # from this many rows, iterate only on those near the fit
 _TIE_BANDWIDTH = 1e-9  # times the residual spread: no smoothing, to working precision
@@ -33,6 +35,7 @@ class _Rows:
     mass: Array | None
     size: float
     q: float
+    share_of_side: float = SHARE_OF_SIDE
 
     def residuals(self, params: Array) -> Array:
         return self.response - params @ self.design
@@ -77,6 +80,17 @@ def estimate(
     if spread <= _ROUNDING * largest or spread == 0:
         width = 10 * _ROUNDING * (largest or 1.0)
         return Estimate(start, np.zeros_like(response), bandwidth or width, width, True, 1.0)
+    if is_intercept(design):
+        rows = replace(rows, share_of_side=INTERCEPT_SHARE_OF_SIDE)
+        ordered, weights = _sorted(rows)
+        found = _estimate_tied_sample(rows, ordered, weights, bandwidth, kernel)
+        if found is not None:
+            return found
+        # Start from order statistics: one wild value can carry the mean and its spread far from the rest.
+        spacing = Spacing(ordered, weights, size, 1, q)
+        start = spacing.at(q * size - 0.5) / design[:, 0]
+        spread = spacing.at(0.75 * size - 0.5) - spacing.at(0.25 * size - 0.5) or spread
+        residuals = rows.residuals(start)
     if len(response) >= max(LONG, 100 * len(design)):
         found = _estimate_long(rows, norms, start, spread, bandwidth, kernel)
         if found is not None:
@@ -95,7 +109,7 @@ def _estimate(
 ) -> Estimate:
     params, width, side, floor = _pilot(rows, params, width, spread, offset)
     atom = _tied_share(rows, params, width, floor)
-    natural = SHARE_OF_SIDE * side
+    natural = rows.share_of_side * side
     if natural <= 10 * floor:
         atom = max(atom, rows.share(np.abs(rows.residuals(params)) <= 10 * floor))
         natural = max(_nearest_gap(rows, params, floor), floor)
@@ -164,6 +178,45 @@ def _tied_share(rows: _Rows, params: Array, width: float, floor: float) -> float
         params, width = found.params[0], narrower
 
 
+def _sorted(rows: _Rows) -> tuple[Array, Array | None]:
+    if rows.mass is None:
+        return np.sort(rows.response), None
+    order = np.argsort(rows.response)
+    return rows.response[order], rows.mass[order]
+
+
+def _estimate_tied_sample(
+    rows: _Rows, ordered: Array, mass: Array | None, bandwidth: float | None, kernel: Kernel
+) -> Estimate | None:
+    """With an intercept alone, ties are seen exactly, beside the fit as well as on it. None if few."""
+    atom, blur = tied_share(ordered, mass, rows.size, rows.q)
+    if not atom:
+        return None
+    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf))
+    values = ordered[starts]
+    masses = np.diff(starts, append=len(ordered)) if mass is None else np.add.reduceat(mass, starts)
+    # Two values where q falls exactly between them.
+    first, last = np.searchsorted(np.cumsum(masses)[:-1] / masses.sum(), rows.q + np.array([-1e-13, 1e-13]))
+    centre = (values[first] + values[last]) / 2
+    distinct = replace(rows, design=rows.design[:, : len(values)], response=values - centre, mass=masses)
+    gap = _nearest_gap(distinct, np.zeros(1), blur)
+    if not gap:
+        return None
+    floor = max(1e-15 * abs(centre), _TIE_BANDWIDTH * gap)
+    found = minimise_loss(
+        distinct.design,
+        distinct.response,
+        rows.q,
+        bandwidth or floor,
+        np.zeros((1, 1)),
+        kernel=kernel,
+        mass=masses,
+    )
+    params = centre / rows.design[0, 0] + found.params[0]
+    residuals = rows.response - centre - found.params[0] @ rows.design
+    return Estimate(params, residuals, bandwidth or floor, gap, bool(found.converged[0]), min(atom, 1 - 1e-9))
+
+
 def _estimate_long(
     rows: _Rows, norms: Array, start: Array, spread: float, bandwidth: float | None, kernel: Kernel
 ) -> Estimate | None:
@@ -190,7 +243,7 @@ def _estimate_long(
         core = _near_rows(rows, residuals, near, 1e3 * width)
         found = _estimate(core, np.zeros(columns), side / 6, spread, bandwidth, kernel, offset)
         moved = residuals - found.params @ rows.design
-        needed = max(found.bandwidth, 1.05 * found.natural / SHARE_OF_SIDE)
+        needed = max(found.bandwidth, 1.05 * found.natural / rows.share_of_side)
         intruders = (np.sign(residuals) * moved < needed) & ~near
         if found.converged and not intruders.any():
             return found._replace(params=params + found.params, residuals=moved)
