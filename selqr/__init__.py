@@ -12,6 +12,7 @@ from selqr._exceptions import (
     UnboundedIntervalWarning,
     UnidentifiedQuantileError,
 )
+from selqr._onesample import QuantileInterval, QuantileTest, quantile_ci, quantile_test
 from selqr._regression.censored import CensoredSELQuantReg
 from selqr._regression.comparison import Comparator
 from selqr._regression.grid import EqualityTest, QuantileGrid
@@ -19,6 +20,7 @@ from selqr._regression.model import SELQuantReg
 from selqr._regression.prediction import Prediction
 from selqr._regression.region import ConfidenceRegion, ELTest
 from selqr._regression.results import SELQuantRegResults
+from selqr._saving import load
 
 __version__ = "0.1.0"
 
@@ -35,11 +37,16 @@ __all__ = [
     "Prediction",
     "QuantileCrossingWarning",
     "QuantileGrid",
+    "QuantileInterval",
+    "QuantileTest",
     "SELQuantReg",
     "SELQuantRegResults",
     "SELWarning",
     "SmallSampleWarning",
     "UnboundedIntervalWarning",
     "UnidentifiedQuantileError",
+    "load",
     "mele",
+    "quantile_ci",
+    "quantile_test",
 ]

@@ -1,0 +1,53 @@
+"""Chen and Hall's (1993) smoothed empirical likelihood: the regression core, with an intercept alone."""
+
+import numpy as np
+
+from selqr._core.arrays import Array
+from selqr._core.calibration import Calibration
+from selqr._core.inference import Inference
+from selqr._core.kernels import Kernel
+from selqr._core.solution import Rows, solve
+from selqr._exceptions import ConvergenceWarning, warn
+from selqr._onesample.method import Ends, Evidence
+
+_INTERCEPT = np.ones((1, 1))
+
+
+class Smoothed:
+    def __init__(
+        self,
+        ordered: Array,
+        q: float,
+        bandwidth: float | None,
+        kernel: Kernel,
+        calibration: Calibration,
+        tied: bool,
+    ) -> None:
+        values, repeats = ordered, None
+        if tied:  # the same model, in far fewer rows
+            starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf))
+            values, repeats = ordered[starts], np.diff(starts, append=len(ordered)).astype(float)
+        solution = solve(Rows(np.ones((len(values), 1)), values, repeats=repeats), q, bandwidth, kernel)
+        if not solution.converged:
+            advice = "Try bandwidth='auto' or a wider one, and the default kernel."
+            warn(f"The estimate did not converge. {advice}", ConvergenceWarning)
+        self._ordered, self._inference, self._calibration = ordered, Inference(solution), calibration
+        self._slack = solution.fit.slack * abs(float(solution.transform[0, 0]))
+        self.tied = bool(solution.fit.atom)
+        self.bandwidth = None if self._slack else float(solution.bandwidth)
+        self.estimate = self._on_data(solution.params[0])
+
+    def ends(self, alpha: float) -> Ends:
+        low, high = self._inference.intervals(_INTERCEPT, alpha, self._calibration)[0]
+        return Ends(self._on_data(low), self._on_data(high))
+
+    def test(self, value: float) -> Evidence:
+        found = self._inference.test(_INTERCEPT, np.array([value]), self._calibration)
+        return Evidence(found.statistic, found.pvalue, bool(value > self._inference.solution.params[0]))
+
+    def _on_data(self, value: float) -> float:
+        """Under ties the core leaves a hair's breadth around a data value; report the value itself."""
+        after = int(self._ordered.searchsorted(value))
+        neighbours = self._ordered[max(after - 1, 0) : after + 1]
+        nearest = neighbours[np.argmin(np.abs(neighbours - value))]
+        return float(nearest if abs(nearest - value) <= 2 * self._slack else value)
