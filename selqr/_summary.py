@@ -39,7 +39,7 @@ def escape(name: object, markup: str) -> str:
     """A name for another package's table, in "text", "html", "latex" or "csv"."""
     text = one_line(name)
     if markup == "latex":
-        return text.translate(str.maketrans(_LATEX_SPELT_OUT))
+        return "".join(_LATEX_SPELT_OUT.get(character, character) for character in text)
     return _inert(text) if markup == "csv" else html.escape(text) if markup == "html" else text
 
 

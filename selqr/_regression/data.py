@@ -14,10 +14,25 @@ from selqr._options import check_choice, is_number
 
 MAX_COLUMNS = 1000
 ROW_OPTIONS = ("weights", "freq_weights", "groups", "left", "right")
+_REMOVED = (
+    "This needs the data, which were removed by remove_data(). The default summary, intervals and "
+    "p-values remain, with any others computed before then; for the rest, fit again."
+)
 
 
 class MissingValuesError(MissingDataError, ValueError):
     """statsmodels' error for missing data, which a caller may also catch as a ValueError."""
+
+
+class DesignError(ValueError):
+    """The design has no rows or too little rank."""
+
+
+class DataRemovedError(ValueError, AttributeError):
+    """An AttributeError too, so that ``hasattr(res, "resid")`` is False, as table packages expect."""
+
+    def __init__(self, message: str = _REMOVED) -> None:
+        super().__init__(message)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +40,7 @@ class Table:
     """The complete rows, in the caller's order.
 
     `index` is None unless the input had labels, and `named` says whether the columns' names are the caller's.
+    A long `exog` is `borrowed`: it may be the caller's own array.
     """
 
     endog: Array
@@ -35,6 +51,7 @@ class Table:
     options: dict[str, Array]
     dropped: Array
     named: bool
+    borrowed: bool = False
 
 
 def to_pandas(values: Any) -> Any:
@@ -48,7 +65,8 @@ def to_pandas(values: Any) -> Any:
             return pd.Series(
                 pd.Categorical(values.to_list(), values.dtype.categories.to_list()), name=values.name
             )
-        return pd.Series(values.to_numpy(), name=values.name)
+        array = values.to_numpy()
+        return pd.Series(array if array.ndim == 1 else list(array), name=values.name or None)
     return values.to_pandas() if package == "pyarrow" else values
 
 
@@ -91,10 +109,11 @@ def check_columns(count: int, what: str = "exog has") -> None:
 def make_table(endog: Any, exog: Any, options: Mapping[str, Any], missing: str) -> Table:
     """Convert, align and check the arrays, and deal with missing rows as `missing` says."""
     check_choice(missing, "missing", ("none", "drop", "raise"))
+    # Polars has no index, so its rows are matched by position.
+    indexes = [values.index for values in (endog, exog) if isinstance(values, pd.Series | pd.DataFrame)]
     endog, exog = to_pandas(endog), to_pandas(exog)
     if len(getattr(exog, "shape", ())) == 2:
         check_columns(exog.shape[1])
-    indexes = [values.index for values in (endog, exog) if isinstance(values, pd.Series | pd.DataFrame)]
     response = _one_column(to_floats(endog, "endog"), "endog")
     design = np.ones(len(response)) if exog is None else to_floats(exog, "exog")
     design = design[:, None] if design.ndim == 1 else design
@@ -115,6 +134,8 @@ def make_table(endog: Any, exog: Any, options: Mapping[str, Any], missing: str) 
         for name, value in options.items()
         if value is not None
     }
+    if index is None and any(isinstance(values, pd.Series | pd.DataFrame) for values in (endog, exog)):
+        index = pd.RangeIndex(len(response))
 
     named = {f"endog ({endog_name})": response}
     with np.errstate(over="ignore", invalid="ignore"):
@@ -142,7 +163,8 @@ def make_table(endog: Any, exog: Any, options: Mapping[str, Any], missing: str) 
             )
     _check_weights(per_row)
     # The copy guards results computed later against edits to the caller's array; a long one is too dear.
-    design = design.copy() if design.size <= 500_000 or "left" in per_row or "right" in per_row else design
+    borrowed = design.size > 500_000 and "left" not in per_row and "right" not in per_row
+    design = design if borrowed else design.copy()
     return Table(
         response.copy(),
         design,
@@ -152,11 +174,13 @@ def make_table(endog: Any, exog: Any, options: Mapping[str, Any], missing: str) 
         per_row,
         np.flatnonzero(absent),
         bool(exog_names),
+        borrowed,
     )
 
 
 def row_option(value: Any, name: str, index: pd.Index | None, rows: int) -> Array:
     """One value for each row. A Series is matched by its index where the data has one."""
+    index = index if isinstance(value, pd.Series | pd.DataFrame) else None
     value = to_pandas(value)
     if isinstance(value, str):
         raise ValueError(
@@ -178,6 +202,8 @@ def row_option(value: Any, name: str, index: pd.Index | None, rows: int) -> Arra
         array = value.to_numpy(dtype=object) if isinstance(value, pd.Series | pd.Index) else value
         if isinstance(array, list | tuple):
             array = pd.Series(array, dtype=object).to_numpy()
+        if np.ma.isMaskedArray(array):
+            array = np.where(np.ma.getmaskarray(array), np.array(None), array.data)
         array = np.asarray(array)
     else:
         array = to_floats(value, name)
@@ -218,6 +244,22 @@ def to_rows(table: Table) -> tuple[Rows, Array | None]:
         none = np.full(len(table.endog), np.inf)
         limits = pick(table.options.get("left", -none)), pick(table.options.get("right", none))
     return Rows(pick(table.exog), pick(table.endog), weights, repeats, starts, limits), order
+
+
+def check_unedited(table: Table, rows: Rows, order: Array | None) -> None:
+    """Compare a borrowed `exog` with the solvers' copy along one direction, which costs nothing on entry."""
+    if not table.borrowed:
+        return
+    basis = rows.basis
+    direction = np.random.default_rng(0).uniform(1, 2, len(basis.transform))
+    now = table.exog @ (basis.transform @ direction)
+    gaps = np.abs((now if order is None else now[order]) - direction @ basis.design)
+    rounding = 1e-13 * np.abs(basis.inverse).sum(axis=0) @ np.abs(basis.transform) @ direction
+    if not (gaps <= rounding * (10 + np.sqrt(basis.norms))).all():
+        raise ValueError(
+            "exog was edited after the model was built. An array this long is not copied on entry: "
+            "undo the edit, or build the model from a copy."
+        )
 
 
 def constant_column(exog: Array) -> int | None:

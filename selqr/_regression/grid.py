@@ -157,6 +157,27 @@ class QuantileGrid:
         frames = {q: fit.summary_frame(alpha, **options) for q, fit in self._fits.items()}
         return pd.concat(frames, names=["q", "term"])
 
+    @suggest_keywords
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write every fit, and the data once, for `selqr.load`. The arguments are as for a single result.
+
+        Examples
+        --------
+        >>> import io, selqr
+        >>> file = io.BytesIO()
+        >>> selqr.SELQuantReg(np.arange(101.0)).fit_quantiles([0.25, 0.75]).save(file)
+        >>> selqr.load(io.BytesIO(file.getvalue())).quantiles
+        [0.25, 0.75]
+        """
+        from selqr._saving import save
+
+        save(self, fname, remove_data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from selqr._saving import reduce
+
+        return reduce(self)
+
     def predict(self, exog: Any = None, **options: Any) -> pd.DataFrame:
         """The fitted quantiles, a column for each. The arguments are those of a single result's `predict`."""
         return pd.DataFrame({q: fit.predict(exog, **options) for q, fit in self._fits.items()})

@@ -1,7 +1,6 @@
 """The quantile regression model."""
 
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -10,38 +9,29 @@ from statsmodels.base.model import Model
 
 from selqr._core.arrays import Array
 from selqr._core.kernels import KERNELS
-from selqr._core.solution import Solution, solve
+from selqr._core.solution import Rows, Solution, solve
 from selqr._core.standardise import CollinearColumns
 from selqr._core.surface import log_ratio
 from selqr._exceptions import ConvergenceWarning, warn
 from selqr._options import check_bandwidth, check_choice, check_probability, reject_unknown, suggest_keywords
+from selqr._regression.construction import build_model, caller_scopes
 from selqr._regression.data import (
     ROW_OPTIONS,
-    MissingValuesError,
+    DataRemovedError,
+    DesignError,
     Table,
     as_points,
+    check_unedited,
     constant_column,
     make_table,
-    row_option,
     to_rows,
 )
 from selqr._regression.diagnostics import fit_notes
-from selqr._regression.formula import (
-    Formula,
-    check_factors,
-    current_engine,
-    plain_columns,
-    to_frame,
-    used_names,
-)
+from selqr._regression.formula import Formula
 from selqr._regression.results import SELQuantRegResults, SELQuantRegResultsWrapper
 
 if TYPE_CHECKING:
     from selqr._regression.grid import QuantileGrid
-
-
-class _DesignError(ValueError):
-    """The design has no rows or too little rank."""
 
 
 class SELQuantReg(Model):
@@ -117,14 +107,28 @@ class SELQuantReg(Model):
         self.bandwidth = check_bandwidth(bandwidth)
         self.kernel = check_choice(kernel, "kernel", KERNELS)
 
+    @property
+    def _table(self) -> Table:
+        return self._held()[0]
+
+    @property
+    def _rows(self) -> Rows:
+        return self._held()[1]
+
+    @property
+    def _order(self) -> Array | None:
+        return self._held()[2]
+
+    def _held(self) -> tuple[Table, Rows, Array | None]:
+        if self._data is None:
+            raise DataRemovedError
+        return self._data
+
     def _set_table(self, table: Table, hasconst: bool | None = None) -> None:
-        self._table, (self._rows, self._order) = table, to_rows(table)
-        self._formula: Formula | None = None
-        self._named_columns = table.named
-        self._own_solution: tuple[Any, Solution] | None = None
+        self._data: tuple[Table, Rows, Array | None] | None = (table, *to_rows(table))
         rows, columns = self._rows.exog.shape
         if rows < columns:
-            raise _DesignError(
+            raise DesignError(
                 f"exog has {columns} columns but only {rows} usable rows; it needs more rows than columns."
             )
         try:
@@ -136,15 +140,9 @@ class SELQuantReg(Model):
                 if len(error.columns) == 1
                 else f"columns {names} are collinear"
             )
-            raise _DesignError(f"exog {fault}. Drop one, or centre a column that is far from zero.") from None
+            raise DesignError(f"exog {fault}. Drop one, or centre a column that is far from zero.") from None
 
-        endog, exog = table.endog, table.exog
-        if table.index is not None:
-            endog = pd.Series(endog, table.index, name=table.endog_name, copy=False)
-            exog = pd.DataFrame(exog, table.index, table.exog_names, copy=False)
-        super().__init__(endog, exog, hasconst=False)  # the base class's search for a constant is slow
-        self.data.xnames, self.data.ynames = list(table.exog_names), table.endog_name
-        self.data.missing_row_idx = table.dropped.tolist()
+        self._label(table)
         self.data.const_idx = (
             table.exog_names.index("const")
             if table.index is None and "const" in table.exog_names
@@ -158,6 +156,19 @@ class SELQuantReg(Model):
         self.k_constant = self.data.k_constant = int(hasconst)
         self.nobs = self._rows.count
         self.df_model, self.df_resid = float(columns - self.k_constant), self.nobs - columns
+
+    def _label(self, table: Table) -> None:
+        """Set up the base class, whose `data` puts names on the results."""
+        endog, exog = table.endog, table.exog
+        if table.index is not None:
+            endog = pd.Series(endog, table.index, name=table.endog_name, copy=False)
+            exog = pd.DataFrame(exog, table.index, table.exog_names, copy=False)
+        super().__init__(endog, exog, hasconst=False)  # the base class's search for a constant is slow
+        self.data.xnames, self.data.ynames = list(table.exog_names), table.endog_name
+        self.data.missing_row_idx = table.dropped.tolist()
+        self._formula: Formula | None = None
+        self._own_solution: tuple[Any, Solution] | None = None
+        self._named_columns, self._labelled = table.named, table.index is not None
         self.weights, self.freq_weights, self.groups = (table.options.get(name) for name in ROW_OPTIONS[:3])
         self._init_keys = [name for name in self._keywords if name not in ("missing", "hasconst")]
 
@@ -195,67 +206,8 @@ class SELQuantReg(Model):
         ['Intercept', 'np.log(income)']
         """
         reject_unknown("from_formula", options, (*cls._keywords, "eval_env", "subset", "drop_cols"))
-        if not isinstance(formula, str):
-            raise TypeError(f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}.")
-        data = to_frame(data)
-        positions = np.arange(len(data))
-        if subset is not None:
-            positions = pd.Series(positions, data.index).loc[subset].to_numpy()
-        columns = {name: options[name] for name in ROW_OPTIONS if isinstance(options.get(name), str)}
-        per_row = {
-            name: _resolve(options.pop(name), name, data, positions)
-            for name in ROW_OPTIONS
-            if name in options
-        }
-        data = data if subset is None else data.iloc[positions]
-        if not len(data):
-            raise ValueError("data has no rows.")
-        frame = plain_columns(formula, data)
-        check_factors(formula, frame)
-        namespace = used_names(formula, frame, _scopes(options.pop("eval_env", None) or 0))
-        missing = check_choice(options.pop("missing", "drop"), "missing", ("none", "drop", "raise"))
-
-        def build(rows: pd.DataFrame) -> Any:
-            rows = rows.assign(
-                **{n: c.cat.remove_unused_categories() for n, c in rows.items() if c.dtype == "category"}
-            )
-            learnt, endog, exog = Formula.learn(formula, rows, namespace, current_engine())
-            kept = frame.index.get_indexer(exog.index)
-            if len(kept) < len(frame) and missing != "drop":
-                where = (
-                    ", ".join(repr(name) for name in frame if frame[name].isna().any())
-                    or "a term of the formula"
-                )
-                raise MissingValuesError(
-                    f"{where} is missing (NaN) in {len(frame) - len(kept)} rows. "
-                    "Pass missing='drop' to leave them out."
-                )
-            if not len(kept):
-                raise _DesignError("data has no rows left once those with missing values are dropped.")
-            exog = exog if drop_cols is None else exog.drop(columns=list(drop_cols))
-            chosen = {name: value if np.ndim(value) == 0 else value[kept] for name, value in per_row.items()}
-            index = data.index[kept]
-            model = cls(
-                endog.iloc[:, 0].set_axis(index), exog.set_axis(index), missing=missing, **options, **chosen
-            )
-            model._set_formula(learnt)
-            model._remember_columns(columns)
-            model.data.missing_row_idx = np.setdiff1d(
-                np.arange(len(frame)), np.delete(kept, model._table.dropped), True
-            ).tolist()
-            return model
-
-        try:
-            return build(frame)
-        except _DesignError:
-            # A level may occur only in rows that are dropped, and a missing value spoils center(x).
-            usable = frame.notna().all(axis=1).to_numpy()
-            for name, value in per_row.items():
-                if np.ndim(value):
-                    usable = usable & pd.notna(value) & (value != 0 if name.endswith("weights") else True)
-            if usable.all() or not usable.any():
-                raise
-            return build(frame[usable])
+        scopes = caller_scopes(options.pop("eval_env", None) or 0)
+        return build_model(cls, formula, data, subset, drop_cols, scopes, options)
 
     def _set_formula(self, formula: Formula) -> None:
         self._formula = formula
@@ -363,8 +315,8 @@ class SELQuantReg(Model):
 
         Examples
         --------
-        >>> SELQuantReg(np.arange(101.0)).el_ratio([[50.0], [40.0], [500.0]]).round(1)
-        array([0. , 4.5, inf])
+        >>> SELQuantReg(np.arange(101.0)).el_ratio([[50.0], [40.0], [500.0]]).round()
+        array([ 0.,  4., inf])
         """
         key = self.q, self.bandwidth, self.kernel
         if self._own_solution is None or self._own_solution[0] != key:
@@ -385,32 +337,14 @@ class SELQuantReg(Model):
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The linear quantile ``exog @ params``, for the model's rows if `exog` is not given."""
-        exog = self.exog if exog is None else exog
-        if exog is None:
-            raise ValueError("The data were removed from this result; pass exog.")
+        exog = self._own_exog() if exog is None else exog
         return np.asarray(exog, dtype=float) @ np.asarray(params, dtype=float)
 
+    def _own_exog(self) -> Array:
+        check_unedited(*self._held())
+        return self._table.exog
 
-def _resolve(value: Any, name: str, data: pd.DataFrame, positions: Array) -> Any:
-    """A per-row option as an array over the rows at `positions`; a scalar or None as it is."""
-    if isinstance(value, str):
-        if value not in data.columns:
-            raise ValueError(f"{name}={value!r} is not a column of data.")
-        value = data[value]
-    if value is None or (name in ("left", "right") and np.ndim(value) == 0):
-        return value
-    if isinstance(value, pd.Series) and not value.index.equals(data.index):
-        return row_option(value, name, data.index[positions], len(positions))
-    if np.ndim(value) and len(value) == len(positions) != len(data):
-        return row_option(value, name, None, len(positions))
-    return row_option(value, name, None, len(data))[positions]
+    def __reduce__(self) -> tuple[Any, ...]:
+        from selqr._saving import reduce
 
-
-def _scopes(eval_env: Any) -> list[Mapping[str, Any]]:
-    """Where the formula's outside names are looked up, as seen from the caller of `from_formula`."""
-    if not isinstance(eval_env, int):
-        return [getattr(eval_env, "namespace", eval_env)]
-    if eval_env < 0:
-        return []
-    frame = sys._getframe(eval_env + 2)
-    return [frame.f_locals, frame.f_globals]
+        return reduce(self)

@@ -10,8 +10,8 @@ from selqr._core.arrays import Array
 from selqr._core.calibration import Calibration
 from selqr._core.resampling import run_tasks
 from selqr._options import check_choice, check_probability, suggest_keywords
+from selqr._regression.columns import to_frame
 from selqr._regression.data import to_floats, to_pandas
-from selqr._regression.formula import to_frame
 
 if TYPE_CHECKING:
     from selqr._regression.model import SELQuantReg
@@ -119,8 +119,8 @@ def _design(
 ) -> tuple[Array, pd.Index | None]:
     if exog is None:
         if model.exog is None:
-            raise ValueError("The data were removed from this result; pass exog.")
-        return model.exog, model._table.index
+            raise ValueError("The data were removed from this result by remove_data(); pass exog.")
+        return model._own_exog(), model._table.index
     by_name = model._named_columns
     if transform and hasattr(model, "formula"):
         exog = model._formula_design(exog)

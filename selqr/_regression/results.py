@@ -18,19 +18,17 @@ from selqr._core.solution import Solution
 from selqr._exceptions import UnboundedIntervalWarning, warn
 from selqr._options import check_choice, check_probability, suggest_keywords
 from selqr._regression import comparison, prediction
+from selqr._regression.data import DataRemovedError
 from selqr._regression.region import ConfidenceRegion, ELTest
 from selqr._regression.report import Reports
 from selqr._regression.restrictions import parse_hypothesis, positions_of
+from selqr._regression.storage import Storage
 
 if TYPE_CHECKING:
     from selqr._regression.model import SELQuantReg
 
-_DATA_REMOVED = (
-    "This needs the data, which remove_data() took away. Ask for it before removing them, or fit again."
-)
 
-
-class SELQuantRegResults(Reports, LikelihoodModelResults):
+class SELQuantRegResults(Reports, Storage, LikelihoodModelResults):
     """A fitted quantile regression.
 
     `conf_int`, `pvalues`, `el_test` and `conf_region` come from the profile likelihood. `bse`, `tvalues`,
@@ -62,22 +60,28 @@ class SELQuantRegResults(Reports, LikelihoodModelResults):
     def __init__(
         self, model: "SELQuantReg", solution: Solution, informing: Array | None, notes: list[str]
     ) -> None:
-        super().__init__(model, solution.params.copy())
+        self._describe(model, solution.params, solution.bandwidth, solution.converged, notes)
+        self._informing = informing
+        self._live = Inference(solution)
+
+    def _describe(
+        self, model: "SELQuantReg", params: Array, bandwidth: float, converged: bool, notes: list[str]
+    ) -> None:
+        """Set what a result has with or without its data."""
+        super().__init__(model, params.copy())
         del self.normalized_cov_params  # computed when first needed
-        self.q, self.kernel, self.bandwidth = model.q, model.kernel, solution.bandwidth
-        self.converged = solution.converged
+        self.q, self.kernel, self.bandwidth = model.q, model.kernel, bandwidth
+        self.converged = converged
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
         self.cov_type, self.use_t = "robust" if model.groups is None else "cluster", False
         self._names, self._notes = list(model.exog_names or []), notes
-        self._informing = informing
-        self._live: Inference | None = Inference(solution)
         self._intervals: dict[tuple[float, tuple[str, int, int]], Array] = {}
         self._pvalues: dict[tuple[str, int, int], Array] = {}
 
     @property
     def _inference(self) -> Inference:
         if self._live is None:
-            raise ValueError(_DATA_REMOVED)
+            raise DataRemovedError
         return self._live
 
     @cached_property
@@ -348,7 +352,7 @@ class SELQuantRegResults(Reports, LikelihoodModelResults):
     @cached_property
     def _comparators(self) -> comparison.Comparators:
         if self._live is None:
-            raise ValueError(_DATA_REMOVED)
+            raise DataRemovedError
         return comparison.Comparators(self.model)
 
     @suggest_keywords
@@ -420,9 +424,8 @@ class SELQuantRegResults(Reports, LikelihoodModelResults):
         Examples
         --------
         >>> from selqr import SELQuantReg
-        >>> SELQuantReg(np.arange(101.0)).fit().get_prediction([[1.0]]).summary_frame().round()
-           predicted   se  ci_lower  ci_upper
-        0       50.0  5.0      41.0      59.0
+        >>> SELQuantReg(np.arange(101.0)).fit().get_prediction([[1.0]]).conf_int().round(-1)
+        array([[40., 60.]])
         """
         return prediction.Prediction(self, exog, transform, left, right)
 
@@ -432,6 +435,8 @@ class SELQuantRegResultsWrapper(ResultsWrapper):
 
     _wrap_attrs: ClassVar[dict[str, str]] = {**LikelihoodResultsWrapper._wrap_attrs}
     _wrap_methods: ClassVar[dict[str, str]] = {**LikelihoodResultsWrapper._wrap_methods}
+
+    save, load, __reduce__ = Storage.save, vars(Storage)["load"], Storage.__reduce__
 
     def __repr__(self) -> str:
         return repr(self._results)
