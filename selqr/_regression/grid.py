@@ -248,9 +248,10 @@ def fit_grid(model: "SELQuantReg", quantiles: Iterable[float]) -> QuantileGrid:
 
 def _warn_of_crossing(model: "SELQuantReg", grid: QuantileGrid) -> None:
     crossed, pairs, below = np.zeros(len(model.endog), dtype=bool), [], None
+    exog = model._own_exog() if model._table.borrowed else None  # checked once, not for each quantile
     for lower, upper in zip([None, *grid.quantiles], grid.quantiles, strict=False):
         fit = grid[upper]
-        fitted, solution = model.predict(np.asarray(fit.params)), fit._inference.solution
+        fitted, solution = model.predict(np.asarray(fit.params), exog), fit._inference.solution
         if below is not None:
             here = below - fitted > solution.unit * (1e-6 + 2 * solution.fit.slack)
             crossed |= here
