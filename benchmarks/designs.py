@@ -26,6 +26,12 @@ class Design:
     q: float
     seed: tuple[int, ...]
     draw: Callable[[np.random.Generator], Draw]
+    cells: tuple[str, str] = ("level", "slope")
+    points: tuple[tuple[float, ...], ...] | None = None
+
+    def contrasts(self, columns: int) -> np.ndarray:
+        """What the two cells estimate: the first two coefficients, or the quantile at `points`."""
+        return np.eye(columns)[:2] if self.points is None else np.array(self.points)
 
     def samples(self, count: int) -> Iterator[Draw]:
         """The same sequence on every call."""

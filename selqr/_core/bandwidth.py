@@ -8,9 +8,9 @@ from scipy import special
 from selqr._core.arrays import Array
 
 # The share of the shorter side that the band spans. Wider smooths the profile but biases the fitted level.
-SHARE_OF_SIDE = 0.55
-# An intercept alone has no profile to smooth, and half the band has a quarter of the bias.
-INTERCEPT_SHARE_OF_SIDE = SHARE_OF_SIDE / 2
+SHARE_OF_SIDE = 0.5
+# An intercept alone has no profile to smooth, and about half the band has a quarter of the bias.
+INTERCEPT_SHARE_OF_SIDE = 0.275
 
 
 def hall_sheather(q: float, rows: float) -> float:

@@ -30,9 +30,8 @@ _SIMULATED_DRAWS = 20_000  # for one restriction; a joint region's cut-off is st
 # "auto" draws only where the Bartlett term, or the chance of an infinite statistic, is above these.
 _SMALL_TERM, _SMALL_JOINT_TERM, _SMALL_ESCAPE = 0.15, 0.05, 0.01
 
-# The two constants that are fitted, not derived: see docs/calibration.md.
+# Fitted, not derived: the Bartlett term's further share once other coefficients are profiled out.
 _PROFILED_BARTLETT = 0.8
-_BIAS_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -135,9 +134,7 @@ def _corrected_law(hypothesis: Hypothesis, calibration: Calibration) -> Law:
     term = bartlett_term(hypothesis, "theoretical")
     if hypothesis.fit.sample.units > 500 and hypothesis.fit.sample.starts is not None:
         term = max(term, bartlett_term(hypothesis, "empirical"))
-    scale = (
-        (1 + _BIAS_SHARE * hypothesis.squared_bias) * (1 + hypothesis.shrinkage) / (1 + hypothesis.roughness)
-    )
+    scale = (1 + hypothesis.squared_bias) * (1 + hypothesis.shrinkage) / (1 + hypothesis.roughness)
     if hypothesis.nuisance:
         scale *= 1 + _PROFILED_BARTLETT * min(term, _SMALL_TERM) / df
     small = term < (_SMALL_TERM if df == 1 else _SMALL_JOINT_TERM) and max(escapes) < _SMALL_ESCAPE

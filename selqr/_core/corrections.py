@@ -12,6 +12,7 @@ import numpy as np
 from selqr._core.arrays import Array, weighted_gram
 from selqr._core.fitted import Fitted, product
 
+_OVERSTATED = 0.37  # fitted: spacings that reach far into a tail overstate the density's slope
 _NEGLIGIBLE = 5e-4  # a chance of an infinite statistic below this is ignored
 
 
@@ -104,6 +105,7 @@ class Hypothesis:
         if fit.atom or not 0 < length < np.inf:
             return 0.0
         tilt = 2 * (sides.below - sides.above) / (length * sides.width)  # f' / f^2 at the quantile
+        tilt *= 1 - _OVERSTATED * (sides.width / min(q, 1 - q)) ** 2
         variance = q * (1 - q)
         leverage = (
             self.loadings @ product(np.maximum(fit.norms - self.squares, 0), fit.square_mass) / fit.total
@@ -114,7 +116,9 @@ class Hypothesis:
         total = variance * self.spread * self.df
         if fit.sample.starts is not None:
             total = max(total, float((self.cluster_scores**2).sum()))
-        return min(float(mean @ mean) / total, 1.0)
+        # The automatic bandwidth, and so this bias, grows with an error of the fit towards the thin side.
+        feedback = smoothing * tilt**2 * float(level @ level) * variance / (fit.total * total)
+        return min(float(mean @ mean) / total + (feedback if self.nuisance else 0), 1.0)
 
     @cached_property
     def escapes(self) -> tuple[float, float]:

@@ -26,13 +26,14 @@ def minimise_loss(
     *,
     kernel: Kernel = EPANECHNIKOV,
     mass: Array | None = None,
+    free: Array | None = None,
     tolerance: float = 1e-10,
-    max_iterations: int | None = None,
 ) -> Minimum:
     """Solve sum(mass * (G((x'b - y) / h) - q) * x) = 0 for a batch of problems, from `start`.
 
     `design` is (columns, rows), shared and about orthonormal; `response` and `mass` are (rows,) or
-    (problems, rows); `start` is (problems, columns). A higher-order kernel makes the loss non-convex: the
+    (problems, rows); `start` is (problems, columns). With `free`, a projector for each problem, only its
+    directions move. A higher-order kernel makes the loss non-convex: the
     result is then a local minimum.
     """
     size, columns = start.shape
@@ -52,7 +53,9 @@ def minimise_loss(
         return (residual if weight is None else residual * weight) @ design.T
 
     gradient = gradient_at(position, weight)
-    for _ in range((max_iterations or MAX_ITERATIONS) + 1):
+    for _ in range(MAX_ITERATIONS + 1):
+        if free is not None:
+            gradient = (free[active] @ gradient[:, :, None])[:, :, 0]
         norm = np.sqrt((gradient * gradient).sum(axis=1))
         done = norm <= limit
         if done.any():
@@ -67,12 +70,16 @@ def minimise_loss(
 
         density = kernel.pdf(position)
         hessian = weighted_gram(design, density if weight is None else density * weight)
+        if free is not None:
+            hessian = free[active] @ hessian @ free[active]
         if not kernel.nonnegative:
             values, axes = np.linalg.eigh(hessian)
             hessian = (axes * np.abs(values)[:, None, :]) @ axes.transpose(0, 2, 1)
         # The damping bounds the step where the band is empty, and fades as the gradient does.
         hessian += (norm / 20 + 1e-13 * np.einsum("bii->b", hessian))[:, None, None] * identity
         step = -np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
+        if free is not None:
+            step = (free[active] @ step[:, :, None])[:, :, 0]
         change = step @ design
 
         # Search on the slope, not the loss, which a huge outlier would round away.

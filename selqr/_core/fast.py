@@ -17,7 +17,10 @@ from selqr._core.walk import Found, Rays, walk
 
 _MAX_PASSES = 14
 _CELLS = 1 << 15  # problems times rows in one block, which then stays in cache
-_SMALL_STEP = 2e-4  # squared length, in standard errors, of a step that need not be checked
+_CLOSE = 105  # a null with a larger Wald statistic is too far for derivatives held at the estimate
+_HEAVY = 4  # times the mean leverage
+# A step's squared length in standard errors bounds the error left in l. Fast convergence leaves far less.
+_SMALL_STEP, _SLOW_STEP = 1e-3, 3e-3
 
 
 def suits_fast_path(fit: Fitted) -> bool:
@@ -32,7 +35,7 @@ def fast_search(fit: Fitted, rays: Rays, starts: Array, ceiling: float) -> Found
         starts.copy(), np.full(len(starts), np.inf), np.zeros_like(starts), np.zeros(len(starts), dtype=bool)
     )
     wald = (np.linalg.solve(fit.cov, starts.T).T * starts).sum(axis=1)
-    close = np.flatnonzero(wald < 60)
+    close = np.flatnonzero(wald <= _CLOSE)
     if close.size:
         split = _Split(fit, 1.5 * float(np.linalg.norm(starts[close], axis=1).max()))
         ray = rays.take(close)
@@ -41,6 +44,15 @@ def fast_search(fit: Fitted, rays: Rays, starts: Array, ceiling: float) -> Found
         if hard.size:
             joint.put(hard, _compressed_search(fit, split, ray.take(hard), starts[close[hard]], ceiling))
         found.put(close, joint)
+    hopeless = np.flatnonzero((wald > max(_CLOSE, 1.5 * ceiling)) & rays.reached(starts))
+    if hopeless.size:  # the profile only rises, so passing the ceiling on the way out settles the matter
+        part = starts[hopeless] * np.sqrt(ceiling / wald[hopeless])[:, None]
+        split = _Split(fit, 1.5 * float(np.linalg.norm(part, axis=1).max()))
+        ray = rays.take(hopeless)._replace(cutoff=np.full(len(part), ceiling))
+        crossing = _joint_search(fit, split, ray, part, np.minimum(wald[hopeless] / 300, ceiling / 10))
+        passed = crossing.converged & (ray.distance(crossing.points) < 0.97 * ray.limit)
+        crossing.value[:] = 1.001 * ceiling
+        found.put(hopeless[passed], crossing.take(passed))
     return found
 
 
@@ -50,7 +62,12 @@ class _Split:
     def __init__(self, fit: Fitted, radius: float) -> None:
         sample = self.sample = fit.searched
         self.radius = radius
-        chosen = np.flatnonzero(np.abs(sample.response) < sample.bandwidth + radius * np.sqrt(fit.norms))
+        # Rows of high leverage stay single wherever they are: no summary describes a rare dummy.
+        heavy = fit.norms > _HEAVY * sample.columns
+        chosen = np.flatnonzero(
+            heavy | (np.abs(sample.response) < sample.bandwidth + radius * np.sqrt(fit.norms))
+        )
+        self.heavy = heavy[chosen]
         self.near = replace(
             sample,
             design=sample.design.take(chosen, axis=1),
@@ -130,18 +147,21 @@ def _variance(fit: Fitted) -> Array:
     return fit.variance if fixed is None else fit.variance + fixed @ fixed.T
 
 
-def _joint_search(fit: Fitted, split: _Split, rays: Rays, starts: Array) -> Found:
+def _joint_search(
+    fit: Fitted, split: _Split, rays: Rays, starts: Array, tolerance: Array | float = 0
+) -> Found:
     """Quasi-Newton steps on the first-order conditions of both problems at once."""
     near, variance, size = split.near, _variance(fit), len(starts)
     precision, held = np.linalg.inv(variance), np.eye(len(variance)) - rays.free
 
     def slopes_at(points: Array) -> Array:
-        heights = near.kernel.pdf((points @ near.design - near.response) / near.bandwidth) / near.bandwidth
-        # The wide band's share keeps a direction with no row in the band from being singular.
-        return (
-            0.98 * weighted_gram(near.design, heights if near.mass is None else heights * near.mass)
-            + 0.02 * fit.slope
-        )
+        position = (points @ near.design - near.response) / near.bandwidth
+        # One heavy row can change a slope manyfold, and too steep a slope only slows the search.
+        position[:, split.heavy] = np.maximum(np.abs(position[:, split.heavy]) - 1, 0)
+        heights = near.kernel.pdf(position) / near.bandwidth
+        slopes = weighted_gram(near.design, heights if near.mass is None else heights * near.mass)
+        share = 0.2 if split.heavy.any() else 0.02  # keeps a direction with no row in the band regular
+        return (1 - share) * slopes + share * fit.slope
 
     slope = slopes_at(np.zeros((1, len(variance))))
     inverse = np.repeat(np.linalg.inv(slope), size, axis=0)
@@ -150,6 +170,7 @@ def _joint_search(fit: Fitted, split: _Split, rays: Rays, starts: Array) -> Foun
     )
     pinned = rays.reached(starts)
     active, previous = np.arange(size), np.full(size, np.inf)
+    pace, allowed = np.ones(size), np.broadcast_to(tolerance, size)
     for number in range(_MAX_PASSES):
         points, multipliers = found.points[active], found.multipliers[active]
         value, balance, gradient = split.sums(points, multipliers)
@@ -158,6 +179,8 @@ def _joint_search(fit: Fitted, split: _Split, rays: Rays, starts: Array) -> Foun
         undo = inverse[active]
         solved = multipliers + balance @ precision
         value += (balance * (solved - multipliers)).sum(axis=1)
+
+        miss = np.abs(value - rays.cutoff[active])
 
         # New multipliers are base + undo @ pull, with the pull in the held directions: the gradient to be.
         base = multipliers - _apply(undo, gradient)
@@ -176,13 +199,22 @@ def _joint_search(fit: Fitted, split: _Split, rays: Rays, starts: Array) -> Foun
         change = multipliers - solved
         length = (change @ variance * change).sum(axis=1) + (balance @ precision * balance).sum(axis=1)
 
-        found.points[active] = points + _apply(undo, change @ variance)
-        found.multipliers[active] = multipliers
+        pace[active] *= np.where(length > 0.6 * previous[active], 0.7, 1)  # slow steps are overshooting
+        change *= pace[active, None]
+        step = _apply(undo, change @ variance)
+        step = np.where(pinned[active, None], _apply(rays.free[active], step), step)
+        found.points[active], found.multipliers[active] = points + step, solved + change
         found.value[active] = np.where(pinned[active], np.maximum(value, 0), rays.cutoff[active])
-        valid = split.holds(found.points[active]) & (length < np.maximum(2 * previous[active], 0.01))
-        found.converged[active] = valid & (length < _SMALL_STEP)
+        valid = split.holds(found.points[active]) & (length < np.maximum(2 * previous[active], 0.05))
+        # A shortened step does not land on the cut-off, so the value must be there already.
+        valid_end = pinned[active] | (pace[active] == 1) | (miss < np.maximum(4e-3, 3 * allowed[active]))
+        found.converged[active] = (
+            valid
+            & valid_end
+            & (length < np.maximum(_SMALL_STEP if number < 4 else _SLOW_STEP, allowed[active]))
+        )
         previous[active] = length
-        active = active[valid & ~found.converged[active]]
+        active = active[valid & ~found.converged[active] & (pace[active] > 0.3)]
         if not active.size:
             break
     return found
@@ -214,7 +246,7 @@ def _compressed_search(fit: Fitted, split: _Split, rays: Rays, starts: Array, ce
         value += unsolved
         sound = found.converged & (unsolved < 0.01) & (np.abs(value - found.value) < 0.05 * (1 + value))
         error = np.where(sound, value - found.value, 0)
-        exact = sound & (pinned | (np.abs(value - rays.cutoff) < 1e-3))
+        exact = sound & (pinned | (np.abs(value - rays.cutoff) < 4e-3))
         if (exact == sound).all():
             return Found(points, value, found.multipliers, exact)
     return found._replace(converged=np.zeros(len(points), dtype=bool))

@@ -8,13 +8,16 @@ from selqr._core.arrays import Array
 from selqr._core.calibration import Calibration, null_law
 from selqr._core.corrections import Hypothesis
 from selqr._core.fast import suits_fast_path
+from selqr._core.intercept import has_monotone_profile, intercept_ends
 from selqr._core.law import Law
 from selqr._core.profile import continue_ends, find_ends, find_minima, rays_for
 from selqr._core.solution import Solution
 from selqr._core.walk import Found
 from selqr._exceptions import ConvergenceWarning, warn
 
-_UNDERFLOW = 1e4  # a statistic above this has a p-value of 0.0 in floating point
+# Above these statistics a p-value is 0.0 in floating point, and about 1e-16. Far nulls take most of a
+# table's time, so in a table that would be dear, in rows times columns cubed, the second is reported as 0.
+_UNDERFLOW, _TINY, _DEAR = 2000.0, 70.0, 5e6
 _ADVICE = "Try bandwidth='auto' or a wider one, or the Wald quantities."
 
 
@@ -111,7 +114,11 @@ class Inference:
     def _contrast_minima(self, contrasts: Array, values: Array) -> Found:
         directions, sizes = self._directions(contrasts)
         gaps = (values - contrasts @ self.solution.params) / sizes
-        return self._minima(directions[:, None, :], directions * gaps[:, None], _UNDERFLOW)
+        dear = suits_fast_path(self.fit) and self.fit.sample.size * self.fit.sample.columns**3 > _DEAR
+        found = self._minima(
+            directions[:, None, :], directions * gaps[:, None], _TINY if dear else _UNDERFLOW
+        )
+        return found._replace(value=np.where(dear & (found.value > _TINY), np.inf, found.value))
 
     def _at_zero(self, contrasts: Array) -> list[Found]:
         new = np.array([contrast for contrast in contrasts if contrast.tobytes() not in self._zeros])
@@ -140,11 +147,14 @@ class Inference:
         lengths = np.where(np.isinf(cutoffs), np.inf, 0)
         sought = np.flatnonzero(np.isfinite(cutoffs) & (cutoffs > 0))
         if sought.size and not self.fit.perfect:
-            lengths[sought], found = find_ends(
-                self.fit, rays_for(bases[sought], directions[sought], cutoffs[sought])
-            )
-            if not found.converged.all():
-                failed = f"{(~found.converged).sum()} of {len(sought)} interval ends"
+            if has_monotone_profile(self.fit):
+                lengths[sought], converged = intercept_ends(self.fit, directions[sought, 0], cutoffs[sought])
+            else:
+                rays = rays_for(bases[sought], directions[sought], cutoffs[sought])
+                lengths[sought], found = find_ends(self.fit, rays)
+                converged = found.converged
+            if not converged.all():
+                failed = f"{(~converged).sum()} of {len(sought)} interval ends"
                 warn(
                     f"The search for {failed} did not converge, so they are inexact. {_ADVICE}",
                     ConvergenceWarning,

@@ -50,7 +50,8 @@ def _step_end(sample: Sample, sign: float, cutoff: float) -> tuple[float, bool]:
 
 
 def _smooth_end(sample: Sample, sign: float, cutoff: float) -> tuple[float, bool]:
-    target, known = np.sqrt(cutoff), {}
+    target = np.sqrt(cutoff)
+    known: dict[float, float] = {}
 
     def excess(distance: float) -> float:
         """Nearly linear, and finite outside the hull. A solve fails only at its edge, so counts as far."""

@@ -1,14 +1,14 @@
 """Profile statistics and interval ends: which search to run, and from where."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from selqr._core.arrays import Array
-from selqr._core.estimate import minimise_from_wide
 from selqr._core.fast import fast_search, suits_fast_path
 from selqr._core.fitted import Fitted
-from selqr._core.restarts import improve
+from selqr._core.restarts import improve, restricted_fits
 from selqr._core.sample import Sample
 from selqr._core.surface import log_ratio
 from selqr._core.walk import Found, Rays, walk
@@ -49,13 +49,13 @@ def find_ends(fit: Fitted, rays: Rays) -> tuple[Array, Found]:
         )
         stuck = np.flatnonzero(~found.converged | (rays.distance(found.points) > 100 * fit.sample.bandwidth))
         if stuck.size:
-            other = _search(fit, fit.searched, rays.take(stuck), (along * guess[:, None])[stuck])
+            other = _search(fit, rays.take(stuck), (along * guess[:, None])[stuck])
             better = other.converged & (
                 (rays.take(stuck).distance(other.points - found.points[stuck]) > 0) | ~found.converged[stuck]
             )
             found.put(stuck[better], other.take(better))
     else:
-        found = _search(fit, fit.searched, rays, along * guess[:, None])
+        found = _search(fit, rays, along * guess[:, None])
     return np.where(rays.reached(found.points), np.inf, rays.distance(found.points)), found
 
 
@@ -87,15 +87,21 @@ def find_minima(
         return _connected_minima(fit, sample, rays, along, curvature)
 
     starts = along * distance[:, None]
-    # Far out, or on a rough profile, the restricted estimate is a better start than the Wald point.
-    far = np.flatnonzero((distance**2 * curvature > 30) | (sample.bandwidth < _ROUGH))
-    starts[far] = _restricted_fits(sample.take(far), rays.take(far), starts[far])
-    found = _search(fit, sample, rays, starts, ceiling)
+
+    def nested(chosen: Array) -> Found:
+        # Far out, or on a rough profile, the restricted estimate is a better start than the Wald point.
+        far = chosen[((distance**2 * curvature > 30) | (sample.bandwidth < _ROUGH))[chosen]]
+        starts[far] = restricted_fits(sample.take(far), rays.take(far), starts[far])
+        return _nested_search(fit, sample.take(chosen), rays.take(chosen), starts[chosen], ceiling)
+
+    found = (
+        _fast_then(nested, fit, rays, starts, ceiling) if sample is fit.searched else nested(np.arange(size))
+    )
 
     lost = np.flatnonzero(np.isinf(found.value))
     if lost.size:
         ray, part = rays.take(lost), sample.take(lost)
-        again = walk(part, ray, _restricted_fits(part, ray, starts[lost]))
+        again = walk(part, ray, restricted_fits(part, ray, starts[lost]))
         still = np.flatnonzero(np.isinf(again.value) & (distance[lost] > 0))
         if still.size:  # walk out from the estimate, where the hull surely holds zero
             near = along[lost[still]] * np.minimum(distance / 2, 2 / np.sqrt(curvature))[lost[still], None]
@@ -108,14 +114,24 @@ def find_minima(
     return found
 
 
-def _search(fit: Fitted, sample: Sample, rays: Rays, starts: Array, ceiling: float = np.inf) -> Found:
-    if sample is fit.searched and suits_fast_path(fit):
-        found = fast_search(fit, rays, starts, ceiling)
-        hard = np.flatnonzero(~found.converged)
-        if hard.size:
-            found.put(hard, _nested_search(fit, sample, rays.take(hard), starts[hard], ceiling))
-        return found
-    return _nested_search(fit, sample, rays, starts, ceiling)
+def _search(fit: Fitted, rays: Rays, starts: Array) -> Found:
+    def nested(chosen: Array) -> Found:
+        return _nested_search(fit, fit.searched, rays.take(chosen), starts[chosen], np.inf)
+
+    return _fast_then(nested, fit, rays, starts, np.inf)
+
+
+def _fast_then(
+    nested: Callable[[Array], Found], fit: Fitted, rays: Rays, starts: Array, ceiling: float
+) -> Found:
+    """The fast search where it applies, and `nested` for the problems that it leaves."""
+    if not suits_fast_path(fit):
+        return nested(np.arange(len(starts)))
+    found = fast_search(fit, rays, starts, ceiling)
+    hard = np.flatnonzero(~found.converged)
+    if hard.size:
+        found.put(hard, nested(hard))
+    return found
 
 
 def _nested_search(fit: Fitted, sample: Sample, rays: Rays, starts: Array, ceiling: float) -> Found:
@@ -174,29 +190,6 @@ def _feasible(sample: Sample, points: Array, cutoff: Array) -> tuple[Array, Arra
         points[trying] /= 2
         multipliers[trying] = 0
     return points, multipliers
-
-
-def _restricted_fits(sample: Sample, rays: Rays, points: Array) -> Array:
-    """Minimise the smoothed check loss over the free directions, from `points`."""
-    points = points.copy()
-    for problem, (free, point) in enumerate(zip(rays.free, points, strict=True)):
-        values, axes = np.linalg.eigh(free)
-        basis = axes[:, values > 0.5]
-        response = sample.response - point @ sample.design
-        mass = sample.take(slice(problem, problem + 1)).mass
-        wide = max(sample.bandwidth, 1.0, 0.25 * float(np.linalg.norm(point)))
-        found = minimise_from_wide(
-            basis.T @ sample.design,
-            response,
-            sample.q,
-            sample.bandwidth,
-            np.zeros((1, basis.shape[1])),
-            wide,
-            mass=mass,
-            tolerance=1e-2,
-        )
-        point += basis @ found.params[0]
-    return points
 
 
 def _connected_minima(fit: Fitted, sample: Sample, rays: Rays, along: Array, curvature: Array) -> Found:

@@ -13,7 +13,7 @@ from selqr._core.sample import Sample
 from selqr._core.surface import Surface, evaluate
 
 MAX_ROUNDS = 250
-_TOLERANCE = 1e-7  # on l
+_TOLERANCE = 1e-6  # on l
 
 
 class Rays(NamedTuple):
@@ -79,78 +79,126 @@ def walk(
 
 
 class _Brackets:
-    """What each search knows of its crossing: inside at `inner`, outside at `outer`."""
+    """What each search knows of its crossing.
 
-    def __init__(self, points: Array, reach: Array) -> None:
+    It is inside at the distance `inner`, at the point `best`, from which the valley leads `onward`. It
+    seemed outside at `outer`, but that may have been a higher valley.
+    """
+
+    def __init__(self, rays: Rays, points: Array, bandwidth: float) -> None:
+        distance = np.maximum(rays.distance(points), 1e-3 * bandwidth)
+        self.bandwidth, self.reach, self.patience = bandwidth, distance / 2, np.ones(len(points))
         self.inner, self.outer = np.zeros(len(points)), np.full(len(points), np.inf)
-        self.best = np.zeros_like(points)
-        self.reach = reach
-        self.restarts = np.zeros(len(points), dtype=int)
+        self.best, self.onward = np.zeros_like(points), points / distance[:, None]
+
+    def move(
+        self, active: Array, here: Surface, ray: Rays, gain: Array, along: Array, settled: Array, loose: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Which searches move along their rays, and by what step; which start over from `best`; which are there."""
+        distance, cutoff = ray.distance(here.points), np.where(loose, ray.cutoff, 0)
+        profile = np.maximum(here.value - gain / 2, 1e-12)
+        gap = profile - cutoff
+        arrived = loose & settled & (np.abs(gap) < 10 * _TOLERANCE * (1 + 0.1 * cutoff))
+        further = (here.value <= cutoff) & (distance >= self.inner[active])
+        chosen = active[further]
+        self.inner[chosen], self.best[chosen], self.onward[chosen] = (
+            distance[further],
+            here.points[further],
+            along[further],
+        )
+        ready = loose & (settled | (gain < 0.4 * np.abs(gap)) | (gap < -2 * gain))
+        outside = (gap > 0) & (settled | (gain < 0.02 * gap))
+        self.outer[active[outside]] = distance[outside]
+        inner, outer, reach, patience = (
+            self.inner[active],
+            self.outer[active],
+            self.reach[active],
+            self.patience[active],
+        )
+
+        # The root of the profile is nearly linear along the ray, except on the plateaus of a rough one,
+        # where each move is bolder than the last.
+        root = np.sqrt(profile)
+        slope = (here.gradient * along).sum(axis=1) / (2 * root)
+        flat = 0.15 * root / np.maximum(distance, 1e-300)
+        self.patience[active] = np.where(ready, np.where(slope < flat, patience / 5, 1), patience)
+        move = (np.sqrt(cutoff) - root) / np.maximum(slope, flat * patience + 1e-200)
+        target = distance + np.minimum(np.maximum(move, -reach), reach)
+
+        # l is continuous, so an inside point that presses against `outer` shows that it was another valley's.
+        disproved = (
+            ready
+            & (gap < 0)
+            & (target >= outer)
+            & (outer - inner < 0.03 * np.minimum(self.bandwidth, distance))
+        )
+        self.outer[active[disproved]] = np.inf
+        self.reach[active[disproved]] = np.minimum(reach, 0.5 * self.bandwidth)[disproved]
+        target = np.where(disproved, np.minimum(target, distance + 0.5 * self.bandwidth), target)
+        outer = np.minimum(self.outer[active], np.where(gap > 0, distance, np.inf))
+        wild = (target <= inner) | (target >= outer)
+        middle = np.where(np.isfinite(outer), (inner + outer) / 2, np.maximum(inner, distance))
+        back = ready & (inner > 0) & ((target <= inner) | ((gap > 0) & (slope <= 0)))
+        target = np.minimum(np.where(wild | back, middle, target), ray.limit)
+        start, begun = (
+            np.where(back[:, None], self.best[active], here.points),
+            np.where(back, inner, distance),
+        )
+        along, move = np.where(back[:, None], self.onward[active], along), target - begun
+        # The valley's local direction holds for about a bandwidth; further, the line from the estimate is safer.
+        trust = 1 / (1 + (move / self.bandwidth) ** 2 * (along * along).sum(axis=1))
+        along = trust[:, None] * along + ((1 - trust) / np.where(begun > 0, begun, np.inf))[:, None] * start
+        step = start - here.points + along * move[:, None]
+        return ready, step * ready[:, None], back, arrived
 
 
 def _walk(sample: Sample, rays: Rays, points: Array, multipliers: Array | None, ceilings: Array) -> Found:
     state = evaluate(sample, points.copy(), multipliers)
     converged = np.zeros(len(points), dtype=bool)
-    distance = rays.distance(points)
     radius = np.full(len(points), 2 * sample.bandwidth)
-    brackets = _Brackets(points, 0.5 * np.maximum(distance, 1e-3 * sample.bandwidth))
+    brackets = _Brackets(rays, points, sample.bandwidth)
     active = np.flatnonzero(np.isfinite(state.value))
 
     for _ in range(MAX_ROUNDS):
         if not active.size:
             break
-        whole = len(active) == len(points)
-        here, ray = (state, rays) if whole else (state.take(active), rays.take(active))
+        here, ray = (state, rays) if len(active) == len(points) else (state.take(active), rays.take(active))
         step, gain, along = _steps(here, ray, radius[active])
-        settled = gain < _TOLERANCE * (1 + 0.1 * here.value)
-        distance = ray.distance(here.points)
-        pinned = ray.reached(here.points)
+        settled, pinned = gain < _TOLERANCE * (1 + 0.1 * here.value), ray.reached(here.points)
         done = pinned & (settled | ((here.value - 5 * gain > ceilings[active]) & (gain < 0.02 * here.value)))
-        moving = np.zeros(len(active), dtype=bool)
+        moving = back = np.zeros(len(active), dtype=bool)
         if not pinned.all():
-            move, back, arrived = _moves(
-                here, ray, brackets, active, distance, gain, along, settled, ~pinned, sample.bandwidth
-            )
+            moving, move, back, arrived = brackets.move(active, here, ray, gain, along, settled, ~pinned)
+            step = step * ~back[:, None] + move
             done |= arrived
-            moving = (move != 0) | back
-            step = np.where(back[:, None], brackets.best[active] - here.points, step + move[:, None] * along)
+            if sample.limits is not None:  # l jumps to infinity where the limits hide a coefficient
+                done |= settled & (brackets.reach[active] < 1e-6 * sample.bandwidth)
         if done.any():
             converged[active[done]] = True
             keep = ~done
-            active, here, step, gain, moving = (
-                active[keep],
-                here.take(keep),
-                step[keep],
-                gain[keep],
-                moving[keep],
-            )
+            here = here.take(keep)
+            active, step, gain, moving, back = (part[keep] for part in (active, step, gain, moving, back))
             if not active.size:
                 break
 
-        guess = (
-            here.multipliers
-            + (here.drift @ step[:, :, None])[:, :, 0] * (gain < 1)[:, None] * ~moving[:, None]
-        )
+        guess = here.multipliers + (here.drift @ step[:, :, None])[:, :, 0] * ((gain < 1) & ~moving)[:, None]
         trial = evaluate(sample.take(active), here.points + step, guess)
         fall = here.value - trial.value
-        accepted = np.where(
-            moving, np.sqrt(trial.value) < np.sqrt(np.maximum(rays.cutoff[active], here.value)) + 1, fall > 0
-        )
-        length = np.sqrt((step * step).sum(axis=1))
-        resize = np.where(
-            fall > 0.4 * gain,
-            np.maximum(radius[active], 3 * length),
-            np.where(fall > 0.1 * gain, radius[active], length / 3),
-        )
+        accepted = fall > 0
+        length, before = np.sqrt((step * step).sum(axis=1)), radius[active]
         radius[active] = np.where(
-            moving, np.maximum(radius[active], 0.3 * np.minimum(length, sample.bandwidth)), resize
+            fall > 0.4 * gain, np.maximum(before, 3 * length), np.where(fall > 0.1 * gain, before, length / 3)
         )
         if moving.any():
-            moved = np.abs((step * rays.direction[active]).sum(axis=1))
-            reach = brackets.reach[active]
-            brackets.reach[active] = np.where(
-                moving, np.where(accepted, np.maximum(reach, 2 * moved), moved / 3), reach
+            accepted |= moving & (
+                np.sqrt(trial.value) < np.sqrt(np.maximum(rays.cutoff[active], here.value)) + 1
             )
+            moved, chosen = np.abs((step * rays.direction[active]).sum(axis=1)), active[moving]
+            reach = np.where(accepted, np.maximum(brackets.reach[active], 2 * moved), moved / 3)
+            brackets.reach[chosen] = np.maximum(reach[moving], 1e-7 * sample.bandwidth)
+            radius[chosen] = np.maximum(before, 0.3 * np.minimum(length, sample.bandwidth))[moving]
+            refused = back & ~accepted  # or the same return would be tried again
+            brackets.outer[active[refused]] = rays.take(active).distance(trial.points)[refused]
         if accepted.all():
             state.put(active, trial)
         else:
@@ -173,49 +221,3 @@ def _steps(here: Surface, ray: Rays, radius: Array) -> tuple[Array, Array, Array
     solved = pair / (np.hypot(size, damping) + 1e-12 * size.max(axis=1, keepdims=True) + 1e-200)
     steps = axes @ solved
     return -steps[:, :, 0], (pair[:, :, 0] * solved[:, :, 0]).sum(axis=1), ray.direction - steps[:, :, 1]
-
-
-def _moves(
-    here: Surface,
-    ray: Rays,
-    brackets: _Brackets,
-    active: Array,
-    distance: Array,
-    gain: Array,
-    along: Array,
-    settled: Array,
-    loose: Array,
-    bandwidth: float,
-) -> tuple[Array, Array, Array]:
-    """How far to move along each ray; which searches go back to their best point; which have arrived."""
-    cutoff = np.where(loose, ray.cutoff, 0)
-    profile = np.maximum(here.value - gain / 2, 1e-12)
-    gap = profile - cutoff
-    further = (here.value <= cutoff) & (distance > brackets.inner[active])
-    brackets.inner[active[further]], brackets.best[active[further]] = distance[further], here.points[further]
-    ready = loose & (settled | (gain < 0.4 * np.abs(gap)) | (gap < -2 * gain))
-    outside = (gap > 0) & (settled | (gain < 0.02 * gap))
-    brackets.outer[active[outside]] = distance[outside]
-    inner, outer, reach = brackets.inner[active], brackets.outer[active], brackets.reach[active]
-
-    # The root of the profile is nearly linear along the ray, except on the plateaus of a rough one.
-    root = np.sqrt(profile)
-    slope = (here.gradient * along).sum(axis=1) / (2 * root)
-    flat = 0.15 * root / np.maximum(distance, 1e-300)
-    target = distance + np.minimum(
-        np.maximum((np.sqrt(cutoff) - root) / np.maximum(slope, flat), -reach), reach
-    )
-    narrow = 1e-7 * np.minimum(distance, 100 * bandwidth) + 1e-14 * distance
-    closed = outer - inner < narrow
-    arrived = loose & settled & (np.abs(gap) < 10 * _TOLERANCE * (1 + 0.1 * cutoff))
-
-    # A search that has slipped into a higher valley returns to the furthest point known to be inside.
-    slipped = closed | ((target < inner) & (slope > flat) & (inner > 0))
-    back = ready & slipped & ~arrived & (brackets.restarts[active] < 3)
-    brackets.restarts[active[back]] += 1
-    brackets.outer[active[back]] = np.inf
-    arrived |= loose & settled & ~back & (closed | (reach < narrow))
-
-    wild = (target <= inner) | (target >= outer)
-    target = np.where(wild, (inner + np.where(np.isfinite(outer), outer, distance)) / 2, target)
-    return np.where(ready, np.minimum(target, ray.limit) - distance, 0), back, arrived
