@@ -44,7 +44,8 @@ def quantile_ci(
         "sel" is smoothed empirical likelihood (Chen and Hall, 1993), the same as `SELQuantReg` with no
         regressors. "adjusted" (Zhou and Jing, 2003), "adimari" and "unsmoothed" are its closed-form
         relatives. "kernel-normal" studentises a kernel quantile estimator by the jackknife, and "edgeworth"
-        corrects that for skewness and bias (Maesono and Penev, 2013).
+        corrects that for skewness and bias (Maesono and Penev, 2013). These last two cover too rarely
+        unless the sample is long: about 90% of the time at a nominal 95%, with 200 points.
     alternative : {"two-sided", "less", "greater"}, default "two-sided"
         As in SciPy: "less" gives an upper bound, with `low` infinite, and "greater" a lower bound.
     bandwidth : {"auto", "paper"} or float, default "auto"
