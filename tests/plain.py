@@ -44,7 +44,7 @@ class Plain:
         return -2 * found.fun if abs(np.mean(1 / (1 + z @ found.x)) - 1) < 1e-4 else np.inf
 
     def profile(self, position, value, params, cov, starts=1):
-        """The least statistic with one coefficient held, by Powell's method from the Wald point and nearby."""
+        """The least statistic with one coefficient held, by Powell's method from near the Wald point."""
         params, cov = np.asarray(params), np.asarray(cov)
         centre = params + cov[position] * (value - params[position]) / cov[position, position]
         values, axes = np.linalg.eigh(cov - np.outer(cov[position], cov[position]) / cov[position, position])

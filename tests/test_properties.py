@@ -92,3 +92,13 @@ def test_the_region_boundary_lies_on_the_cutoff():
 def test_no_covariates_is_a_column_of_ones():
     y = regression(1)[0]
     same_inference(SELQuantReg(y, q=0.3).fit(), SELQuantReg(y, np.ones((len(y), 1)), q=0.3).fit())
+
+
+@pytest.mark.parametrize("n", [81, 9000])
+@pytest.mark.parametrize("wild", [1e8, 1e14, 1e30])
+def test_how_far_a_response_lies_above_the_fit_does_not_matter(n, wild):
+    y, x = regression(2, n)
+    y[0] = 100
+    res = SELQuantReg(y, x).fit()
+    y[0] = wild
+    np.testing.assert_allclose(SELQuantReg(y, x).fit().conf_int(), res.conf_int(), atol=0.1 * res.bse.min())

@@ -13,8 +13,6 @@ from selqr._core.arrays import Array, weighted_gram
 from selqr._core.fitted import product
 from selqr._core.solution import Rows, Solution
 
-_STEPS = 4
-
 
 class Equality(NamedTuple):
     statistic: float
@@ -58,12 +56,12 @@ def equality_test(
             )
         return undo @ np.concatenate(sums)
 
-    # Start at the nearest point that obeys the null, then step towards the restricted estimate.
+    # Start at the nearest point that obeys the null, then take half a step to the restricted estimate.
+    # In simulations the test is a little liberal with no step, and conservative with a whole one.
     project = cov @ whiten.T @ whiten
     shift = -project @ estimates
-    for _ in range(_STEPS):
-        gap = implied(shift)
-        shift = shift - 0.7 * (gap - project @ gap)
+    gap = implied(shift)
+    shift = shift - 0.5 * (gap - project @ gap)
     statistic = float(np.sum((whiten @ implied(shift)) ** 2))
     if units is None:
         return Equality(statistic, float(special.chdtrc(df, statistic)), df)

@@ -206,13 +206,11 @@ def _joint_search(
         found.points[active], found.multipliers[active] = points + step, solved + change
         found.value[active] = np.where(pinned[active], np.maximum(value, 0), rays.cutoff[active])
         valid = split.holds(found.points[active]) & (length < np.maximum(2 * previous[active], 0.05))
-        # A shortened step does not land on the cut-off, so the value must be there already.
-        valid_end = pinned[active] | (pace[active] == 1) | (miss < np.maximum(4e-3, 3 * allowed[active]))
-        found.converged[active] = (
-            valid
-            & valid_end
-            & (length < np.maximum(_SMALL_STEP if number < 4 else _SLOW_STEP, allowed[active]))
-        )
+        # The last step is not checked. It lands on the cut-off only as well as the slopes are known.
+        trusted = (pace[active] == 1) & ~split.heavy.any()
+        landed = pinned[active] | (miss < np.maximum(np.where(trusted, 0.06, 0.006), 3 * allowed[active]))
+        small = length < np.maximum(_SMALL_STEP if number < 4 else _SLOW_STEP, allowed[active])
+        found.converged[active] = valid & landed & small
         previous[active] = length
         active = active[valid & ~found.converged[active] & (pace[active] > 0.3)]
         if not active.size:

@@ -69,13 +69,7 @@ def estimate(
     number of rows.
     """
     rows = _Rows(design, response, mass, size, q)
-    start = (
-        design
-        @ (response if mass is None else mass * response)
-        / (len(response) if mass is None else mass.sum())
-    )
-    residuals = rows.residuals(start)
-    spread = float(np.average(np.abs(residuals), weights=mass))
+    start, residuals, spread = _least_squares(rows)
     largest = float(np.abs(start).max())
     if spread <= _ROUNDING * largest or spread == 0:
         width = 10 * _ROUNDING * (largest or 1.0)
@@ -91,11 +85,37 @@ def estimate(
         start = spacing.at(q * size - 0.5) / design[:, 0]
         spread = spacing.at(0.75 * size - 0.5) - spacing.at(0.25 * size - 0.5) or spread
         residuals = rows.residuals(start)
+    elif (tamed := _without_wild_values(rows, spread)) is not None:
+        start, residuals, spread = _least_squares(tamed)
     if len(response) >= max(LONG, 100 * len(design)):
         found = _estimate_long(rows, norms, start, spread, bandwidth, kernel)
         if found is not None:
             return found
     return _estimate(rows, start, min(rows.side(residuals), spread) or spread, spread, bandwidth, kernel)
+
+
+def _least_squares(rows: _Rows) -> tuple[Array, Array, float]:
+    """The coefficients, the residuals and their mean size."""
+    if rows.mass is None:
+        params = rows.design @ rows.response / len(rows.response)
+    else:
+        params = rows.design @ (rows.mass * rows.response) / rows.mass.sum()
+    residuals = rows.residuals(params)
+    return params, residuals, float(np.average(np.abs(residuals), weights=rows.mass))
+
+
+def _without_wild_values(rows: _Rows, spread: float) -> _Rows | None:
+    """The rows with the response clipped, if a few values, such as missing-value codes, swamp the spread."""
+    glance = np.sort(rows.response[:: len(rows.response) // 2000 + 1])
+    if spread < 1e3 * (glance[3 * len(glance) // 4] - glance[len(glance) // 4]):
+        return None
+    spacing = Spacing(rows.response, rows.mass, rows.size, 0, rows.q)
+    for tail in (0.25, 0.1, 0.02):
+        low, high = (spacing.at(share * rows.size - 0.5) for share in (tail, 1 - tail))
+        if high > low:
+            clipped = np.clip(rows.response, low - 100 * (high - low), high + 100 * (high - low))
+            return replace(rows, response=clipped) if spread > 1e4 * (high - low) else None
+    return None
 
 
 def _estimate(

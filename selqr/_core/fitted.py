@@ -117,7 +117,7 @@ class Fitted:
 
     @cached_property
     def searched(self) -> Sample:
-        """The sample, with two tiny units added in any direction in which no score varies.
+        """The sample, with two small units added in any direction in which no score varies.
 
         A dummy for one row or one cluster pins its score at zero, and l would be finite only on that
         surface. The added units make it a steep valley that the search can follow.
@@ -126,7 +126,7 @@ class Fitted:
         null = axes[:, values < 1e-10 * values[-1]]
         if not null.size:
             return self.sample
-        size = 0.02 * np.sqrt(values[-1] / self.sample.size)
+        size = 0.1 * np.sqrt(values[-1] / self.sample.size)
         return self.sample.with_fixed(size * np.hstack([null, -null]), np.ones(2 * null.shape[1]))
 
     @cached_property

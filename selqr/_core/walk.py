@@ -94,7 +94,7 @@ class _Brackets:
     def move(
         self, active: Array, here: Surface, ray: Rays, gain: Array, along: Array, settled: Array, loose: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """Which searches move along their rays, and by what step; which start over from `best`; which are there."""
+        """Which searches move, and by what step; which start over from `best`; which have arrived."""
         distance, cutoff = ray.distance(here.points), np.where(loose, ray.cutoff, 0)
         profile = np.maximum(here.value - gain / 2, 1e-12)
         gap = profile - cutoff
@@ -145,7 +145,7 @@ class _Brackets:
             np.where(back, inner, distance),
         )
         along, move = np.where(back[:, None], self.onward[active], along), target - begun
-        # The valley's local direction holds for about a bandwidth; further, the line from the estimate is safer.
+        # The valley's direction holds for about a bandwidth; further, the line from the estimate is safer.
         trust = 1 / (1 + (move / self.bandwidth) ** 2 * (along * along).sum(axis=1))
         along = trust[:, None] * along + ((1 - trust) / np.where(begun > 0, begun, np.inf))[:, None] * start
         step = start - here.points + along * move[:, None]

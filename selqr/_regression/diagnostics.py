@@ -59,7 +59,7 @@ def fit_notes(model: "SELQuantReg", solution: Solution) -> list[tuple[type[SELWa
         )
         message = (
             "The response has a point mass at the fitted quantile: "
-            f"{fit.atom:.1%} of rows are tied on it. {treatment} "
+            f"{fit.atom:.1%} of rows are tied on or beside it. {treatment} "
             "If the ties are at a limit, such as zero, use the censored model, CensoredSELQuantReg."
         )
         notes.append((DegenerateDataWarning, message))
