@@ -123,6 +123,6 @@ def test_solvers_report_their_own_failure(monkeypatch):
         res.get_prediction([1, 0, 0]).conf_int()
     with pytest.warns(ConvergenceWarning, match="profile statistics"):
         res.el_test("x1 = 0.8")
-    monkeypatch.setattr(estimate, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(estimate, "MAX_ITERATIONS", 0)
     with pytest.warns(ConvergenceWarning, match="estimate"):
         assert not SELQuantReg(y, x, bandwidth=0.5).fit().converged

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from selqr._core.arrays import Array, weighted_gram
-from selqr._core.fitted import Fitted
+from selqr._core.fitted import Fitted, product
 from selqr._core.restarts import improve
 from selqr._core.sample import Sample
 from selqr._core.walk import Found, Rays, walk
@@ -35,7 +35,14 @@ def fast_search(fit: Fitted, rays: Rays, starts: Array, ceiling: float) -> Found
         starts.copy(), np.full(len(starts), np.inf), np.zeros_like(starts), np.zeros(len(starts), dtype=bool)
     )
     wald = (np.linalg.solve(fit.cov, starts.T).T * starts).sum(axis=1)
-    close = np.flatnonzero(wald <= _CLOSE)
+    far = np.flatnonzero((wald > 2 * ceiling) & rays.reached(starts))
+    if far.size:  # the profile only rises, so a score well past the ceiling on the way out settles it
+        nearer = starts[far] * np.sqrt(np.minimum(12 * ceiling / wald[far], 1))[:, None]
+        passed = far[
+            _score_statistics(fit, rays.direction[far], nearer) > (1.7 + min(ceiling, 70) / 70) * ceiling
+        ]
+        found.value[passed], found.converged[passed] = 1.5 * ceiling, True
+    close = np.flatnonzero((wald <= _CLOSE) & ~found.converged)
     if close.size:
         split = _Split(fit, 1.5 * float(np.linalg.norm(starts[close], axis=1).max()))
         ray = rays.take(close)
@@ -44,16 +51,15 @@ def fast_search(fit: Fitted, rays: Rays, starts: Array, ceiling: float) -> Found
         if hard.size:
             joint.put(hard, _compressed_search(fit, split, ray.take(hard), starts[close[hard]], ceiling))
         found.put(close, joint)
-    hopeless = np.flatnonzero((wald > max(_CLOSE, 1.5 * ceiling)) & rays.reached(starts))
-    if hopeless.size:  # the profile only rises, so passing the ceiling on the way out settles the matter
-        part = starts[hopeless] * np.sqrt(ceiling / wald[hopeless])[:, None]
-        split = _Split(fit, 1.5 * float(np.linalg.norm(part, axis=1).max()))
-        ray = rays.take(hopeless)._replace(cutoff=np.full(len(part), ceiling))
-        crossing = _joint_search(fit, split, ray, part, np.minimum(wald[hopeless] / 300, ceiling / 10))
-        passed = crossing.converged & (ray.distance(crossing.points) < 0.97 * ray.limit)
-        crossing.value[:] = 1.001 * ceiling
-        found.put(hopeless[passed], crossing.take(passed))
     return found
+
+
+def _score_statistics(fit: Fitted, directions: Array, points: Array) -> Array:
+    """The efficient score test of each direction, which is the profile statistic to first order."""
+    sample = fit.sample
+    sums = [sample.design @ product(sample.errors(point @ sample.design), sample.counts) for point in points]
+    shifts = np.linalg.solve(fit.slope, np.transpose(sums)).T
+    return (shifts * directions).sum(axis=1) ** 2 / (directions @ fit.cov * directions).sum(axis=1)
 
 
 class _Split:
@@ -147,9 +153,7 @@ def _variance(fit: Fitted) -> Array:
     return fit.variance if fixed is None else fit.variance + fixed @ fixed.T
 
 
-def _joint_search(
-    fit: Fitted, split: _Split, rays: Rays, starts: Array, tolerance: Array | float = 0
-) -> Found:
+def _joint_search(fit: Fitted, split: _Split, rays: Rays, starts: Array) -> Found:
     """Quasi-Newton steps on the first-order conditions of both problems at once."""
     near, variance, size = split.near, _variance(fit), len(starts)
     precision, held = np.linalg.inv(variance), np.eye(len(variance)) - rays.free
@@ -170,7 +174,7 @@ def _joint_search(
     )
     pinned = rays.reached(starts)
     active, previous = np.arange(size), np.full(size, np.inf)
-    pace, allowed = np.ones(size), np.broadcast_to(tolerance, size)
+    pace = np.ones(size)
     for number in range(_MAX_PASSES):
         points, multipliers = found.points[active], found.multipliers[active]
         value, balance, gradient = split.sums(points, multipliers)
@@ -208,8 +212,8 @@ def _joint_search(
         valid = split.holds(found.points[active]) & (length < np.maximum(2 * previous[active], 0.05))
         # The last step is not checked. It lands on the cut-off only as well as the slopes are known.
         trusted = (pace[active] == 1) & ~split.heavy.any()
-        landed = pinned[active] | (miss < np.maximum(np.where(trusted, 0.06, 0.006), 3 * allowed[active]))
-        small = length < np.maximum(_SMALL_STEP if number < 4 else _SLOW_STEP, allowed[active])
+        landed = pinned[active] | (miss < np.where(trusted, 0.06, 0.006))
+        small = length < (_SMALL_STEP if number < 4 else _SLOW_STEP)
         found.converged[active] = valid & landed & small
         previous[active] = length
         active = active[valid & ~found.converged[active] & (pace[active] > 0.3)]
@@ -230,11 +234,12 @@ def _compressed_search(fit: Fitted, split: _Split, rays: Rays, starts: Array, ce
     for _ in range(5):
         sample = sample or split.compressed(fit.variance, split.near.errors(np.zeros(split.near.rows)))
         aimed = rays._replace(cutoff=rays.cutoff - error)
-        found = walk(sample, aimed, points)
+        found = walk(sample, aimed, points, ceiling=ceiling)
         lost = np.flatnonzero(np.isinf(found.value) & ~pinned)
         if lost.size:
             found.put(lost, walk(sample, aimed.take(lost), 0.3 * points[lost]))
-        found = improve(sample, aimed, found, fit.cov, ceiling)
+        if split.heavy.any():  # otherwise no one row is worth a valley of its own
+            found = improve(sample, aimed, found, fit.cov, ceiling)
         points = found.points
         if not split.holds(points).all():
             split, sample = _Split(fit, 1.5 * float(np.linalg.norm(points, axis=1).max())), None

@@ -15,9 +15,9 @@ from selqr._core.solution import Solution
 from selqr._core.walk import Found
 from selqr._exceptions import ConvergenceWarning, warn
 
-# Above these statistics a p-value is 0.0 in floating point, and about 1e-16. Far nulls take most of a
-# table's time, so in a table that would be dear, in rows times columns cubed, the second is reported as 0.
-_UNDERFLOW, _TINY, _DEAR = 2000.0, 70.0, 5e6
+# Far nulls take most of a table's time. Above a statistic of 2000 a p-value is 0.0 in floating point; in a
+# table dearer than these sizes, in rows times columns cubed, so is one below about 1e-16, or 1e-6.
+_CEILINGS = ((2e9, 25.0), (5e6, 70.0), (0.0, 2000.0))
 _ADVICE = "Try bandwidth='auto' or a wider one, or the Wald quantities."
 
 
@@ -114,11 +114,10 @@ class Inference:
     def _contrast_minima(self, contrasts: Array, values: Array) -> Found:
         directions, sizes = self._directions(contrasts)
         gaps = (values - contrasts @ self.solution.params) / sizes
-        dear = suits_fast_path(self.fit) and self.fit.sample.size * self.fit.sample.columns**3 > _DEAR
-        found = self._minima(
-            directions[:, None, :], directions * gaps[:, None], _TINY if dear else _UNDERFLOW
-        )
-        return found._replace(value=np.where(dear & (found.value > _TINY), np.inf, found.value))
+        size = self.fit.sample.size * self.fit.sample.columns**3 if suits_fast_path(self.fit) else 0
+        ceiling = next(ceiling for least, ceiling in _CEILINGS if size >= least)
+        found = self._minima(directions[:, None, :], directions * gaps[:, None], ceiling)
+        return found._replace(value=np.where(found.value > ceiling, np.inf, found.value))
 
     def _at_zero(self, contrasts: Array) -> list[Found]:
         new = np.array([contrast for contrast in contrasts if contrast.tobytes() not in self._zeros])

@@ -147,6 +147,7 @@ class _Brackets:
         along, move = np.where(back[:, None], self.onward[active], along), target - begun
         # The valley's direction holds for about a bandwidth; further, the line from the estimate is safer.
         trust = 1 / (1 + (move / self.bandwidth) ** 2 * (along * along).sum(axis=1))
+        trust *= ~((inner == 0) & (gap > 0) & ((slope < flat) | (gap > cutoff)))  # a poor start: draw it in
         along = trust[:, None] * along + ((1 - trust) / np.where(begun > 0, begun, np.inf))[:, None] * start
         step = start - here.points + along * move[:, None]
         return ready, step * ready[:, None], back, arrived
