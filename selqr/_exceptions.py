@@ -2,7 +2,12 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_RECORD: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 
 class SELWarning(UserWarning):
@@ -48,8 +53,21 @@ class UnidentifiedQuantileError(ValueError):
     """Censoring hides the quantile. The message says which way to move ``q``."""
 
 
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Collect the messages that `warn` gives in this thread, whether or not the user's filters show them."""
+    messages: list[str] = []
+    token = _RECORD.set(messages)
+    try:
+        yield messages
+    finally:
+        _RECORD.reset(token)
+
+
 def warn(message: str, category: type[SELWarning]) -> None:
     """Warn at the user's own line, however deep the call is."""
+    if (messages := _RECORD.get()) is not None:
+        messages.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in {

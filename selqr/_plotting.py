@@ -36,13 +36,13 @@ def plot_region(region: "ConfidenceRegion", boundary: Array, ax: Any, style: dic
 
 
 def plot_coefficients(
-    params: pd.DataFrame, ends: Array, least_squares: Array | None, alpha: float, axes: Any
+    params: pd.DataFrame, ends: Array, references: dict[str, Array], alpha: float, axes: Any
 ) -> Any:
     count = len(params)
     if axes is None:
         across = 2 if count == 4 else min(count, 3)
         down = -(-count // across)
-        size = (max(3.8 * across, 5.5), 3 * down + 0.5)
+        size = (max(3.8 * across, 6), 3 * down + 0.5)
         figure, grid = pyplot.subplots(down, across, figsize=size, squeeze=False, layout="constrained")
         for spare in grid.flat[count:]:
             spare.remove()
@@ -58,9 +58,10 @@ def plot_coefficients(
     quantiles = params.columns.to_numpy(dtype=float)
     for j, (ax, (name, values)) in enumerate(zip(panels, params.iterrows(), strict=True)):
         (line,) = ax.plot(quantiles, values, marker="o", markersize=3.5, label="Quantile regression")
-        if least_squares is not None:
-            ax.axhline(least_squares[j], color="C3", linestyle="--", linewidth=1.2, label="Least squares")
-        ax.update_datalim([(quantiles[0], end) for end in ends[j][np.isfinite(ends[j])]])
+        for label, levels in references.items():
+            ax.axhline(levels[j], color="C3", linestyle="--", linewidth=1.2, label=label)
+        shown = [*ends[j][np.isfinite(ends[j])], *(levels[j] for levels in references.values())]
+        ax.update_datalim([(quantiles[0], level) for level in shown])
         ax.autoscale_view()
         low, high = ax.get_ylim()  # an infinite end runs to the edge of the panel
         band = np.clip(ends[j], low, high).T
@@ -73,6 +74,11 @@ def plot_coefficients(
             linewidth=0 if len(quantiles) > 1 else 6,
             label=f"{100 * (1 - alpha):g}% SEL interval",
         )
+        for side, edge, arrow in zip(ends[j].T, (low, high), "v^", strict=True):
+            if (unbounded := quantiles[np.isinf(side)]).size:
+                ax.plot(
+                    unbounded, np.full(len(unbounded), edge), arrow, color=line.get_color(), clip_on=False
+                )
         ax.axhline(0, color="0.5", linewidth=0.6)
         ax.set(title=_text(name), xlabel="Quantile", ylim=(low, high))
     if axes is None:

@@ -3,18 +3,22 @@
 import csv
 import html
 import io
+import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
-from selqr import CensoredSELQuantReg, SELQuantReg, SELWarning
+from selqr import CensoredSELQuantReg, SELQuantReg, SELWarning, UnboundedIntervalWarning
+from selqr._core import inference
 
 pytestmark = pytest.mark.statsmodels
 
@@ -194,3 +198,50 @@ def test_for_table_escapes_names_for_other_packages(marked):
         assert_plain_latex(name)
         assert name in summary_col([column]).as_latex() and name in Stargazer([column]).render_latex()
     assert "'=1+1" in res.for_table("csv", calibration="chi2").params
+
+
+def test_summary_repeats_an_unbounded_interval_at_its_own_level_and_after_loading():
+    model = SELQuantReg(np.arange(50.0) ** 1.5)
+    res, grid = model.fit(0.9), model.fit_quantiles([0.5, 0.9])
+    for fit in (res, grid):
+        with pytest.warns(UnboundedIntervalWarning, match="at q=0.9"):
+            fit.conf_int(0.001)
+        for shown in (fit, pickle.loads(pickle.dumps(fit))):
+            assert "99.9% interval for const is unbounded" in shown.summary(alpha=0.001).extra_txt
+            assert "Warning" not in shown.summary().extra_txt
+    assert "Warning (q=0.9): The 99.9%" in grid.summary(alpha=0.001).extra_txt
+
+
+def test_summary_repeats_a_failed_search_even_if_its_warning_was_silenced(engel, monkeypatch):
+    find_ends = inference.find_ends
+
+    def failing(*args, **kwargs):
+        lengths, found = find_ends(*args, **kwargs)
+        return lengths, found._replace(converged=np.zeros_like(found.converged))
+
+    res = SELQuantReg.from_formula("foodexp ~ income", engel).fit()
+    monkeypatch.setattr(inference, "find_ends", failing)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        res.conf_int()
+    assert res.summary().extra_txt.count("interval ends did not converge") == 1
+
+
+def test_a_censored_plot_says_that_least_squares_ignores_the_limits(engel):
+    model = CensoredSELQuantReg(engel.foodexp.clip(upper=1200), sm.add_constant(engel.income), right=1200)
+    axes = Figure().subplots()
+    model.fit_quantiles([0.4, 0.6]).plot("income", axes=axes)
+    assert "Least squares, ignoring censoring" in axes.get_legend_handles_labels()[1]
+
+
+def test_fit_points_to_fit_quantiles_for_several(res):
+    with pytest.raises(ValueError, match="use fit_quantiles"):
+        res.model.fit([0.25, 0.75])
+
+
+@pytest.mark.filterwarnings("ignore::selqr.UnboundedIntervalWarning")
+def test_a_plot_marks_an_infinite_end():
+    axes = Figure().subplots()
+    SELQuantReg(np.arange(50.0) ** 1.5).fit_quantiles([0.5, 0.9]).plot(alpha=0.001, axes=axes)
+    arrows = [line for line in axes.lines if line.get_marker() in ("^", "v")]
+    assert [line.get_xydata().tolist() for line in arrows] == [[[0.9, axes.get_ylim()[1]]]]

@@ -36,6 +36,8 @@ def fit_notes(model: "SELQuantReg", solution: Solution) -> list[tuple[type[SELWa
             f"Only about {beyond:.2g} rows lie beyond the quantile q={sample.q:g}, too few for reliable "
             "intervals; an end may be infinite. Use more rows, or move q towards 0.5."
         )
+        if model._rows.limits is not None:
+            message += f" Under censoring, only the {rows:.0f} rows fitted inside their limits count."
         notes.append((SmallSampleWarning, message))
     if model.groups is not None and sample.size < max(_FEW_CLUSTERS, columns + 1):
         message = (

@@ -209,13 +209,15 @@ class QuantileGrid:
     ) -> Any:
         """Plot each coefficient against the quantile, with its pointwise band, and return the figure.
 
+        An arrowhead at the edge of a panel marks an infinite end.
+
         Parameters
         ----------
         params : sequence of str or int, optional
             The coefficients to show; all by default.
         alpha : float, default 0.05
         ols : bool, default True
-            Whether to draw the least-squares coefficient, with the same weights.
+            Whether to draw the least-squares coefficient, with the same weights. It ignores any censoring.
         axes : matplotlib axes or a sequence of them, optional
             One for each coefficient.
         **options
@@ -223,14 +225,15 @@ class QuantileGrid:
         """
         from selqr._plotting import plot_coefficients
 
-        positions, least_squares = positions_of(params, self._names), None
+        positions, least_squares = positions_of(params, self._names), {}
         ends = self.conf_int(alpha, **options).to_numpy().reshape(len(self._names), -1, 2)
         if ols:
             if self._first._live is None:
                 raise ValueError("The least-squares line needs the data, which were removed; pass ols=False.")
             rows = self._first.model._rows
             moments = np.average(rows.basis.design * rows.endog, axis=1, weights=rows.mass)
-            least_squares = (rows.basis.transform @ moments)[positions]
+            label = "Least squares" if rows.limits is None else "Least squares, ignoring censoring"
+            least_squares[label] = (rows.basis.transform @ moments)[positions]
         return plot_coefficients(self.params.iloc[positions], ends[positions], least_squares, alpha, axes)
 
 

@@ -249,6 +249,8 @@ class SELQuantReg(Model):
         >>> SELQuantReg(np.arange(101.0)).fit(q=0.25).params.round()
         array([25.])
         """
+        if isinstance(q, list | tuple) or getattr(q, "ndim", 0) > 0:
+            raise ValueError(f"q must be one number; got {q!r}. For several quantiles, use fit_quantiles.")
         model = self._shallow_copy()
         given = (q, self.q), (bandwidth, self.bandwidth), (kernel, self.kernel)
         model._set_options(*(own if value is None else value for value, own in given))

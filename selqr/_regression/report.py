@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -101,7 +102,7 @@ class Reports:
             "P-values and intervals: profile smoothed empirical likelihood (SEL).",
             f"Standard errors: Wald, from the {'cluster-' * ('clusters' in self._counts)}robust sandwich.",
             *[_UNBOUNDED] * bool(np.isinf(values[:, 3:]).any()),
-            *(f"Warning: {note}" for note in self._notes),
+            *(f"Warning: {note}" for note in _warnings(self, alpha, chosen)),
         ]
         return Summary(_TITLE if title is None else title, settings, rows, notes, counts)
 
@@ -197,6 +198,12 @@ def coefficients(fit: "SELQuantRegResults", alpha: float, calibration: Calibrati
     return np.column_stack([fit.params, fit.bse, fit._pvalues_for(calibration), ends])
 
 
+def _warnings(fit: "SELQuantRegResults", alpha: float, calibration: Calibration) -> list[str]:
+    """Those of the fit, and of the searches for these intervals and p-values, each once."""
+    searches = (fit._search_notes.get((level, calibration.key), []) for level in (float(alpha), None))
+    return list(dict.fromkeys(chain(fit._notes, *searches)))
+
+
 def is_quick(fits: Sequence["SELQuantRegResults"]) -> bool:
     """Whether a notebook may show the summary unasked."""
     key = 0.05, Calibration.from_options("auto").key
@@ -231,7 +238,7 @@ def grid_summary(
     counts.append(("Converged", "yes" if all(fit.converged for fit in fits) else "NO"))
     warnings: dict[str, list[str]] = {}
     for fit in fits:
-        for note in fit._notes:
+        for note in _warnings(fit, alpha, calibration):
             warnings.setdefault(note, []).append(f"{fit.q:.12g}")
     notes = [
         f"In brackets: pointwise {100 * (1 - alpha):g}% profile smoothed empirical likelihood intervals.",

@@ -15,7 +15,7 @@ from selqr._core.inference import Inference, Test
 from selqr._core.likelihood import likelihood_weights
 from selqr._core.resampling import Draws
 from selqr._core.solution import Solution
-from selqr._exceptions import UnboundedIntervalWarning, warn
+from selqr._exceptions import UnboundedIntervalWarning, recording, warn
 from selqr._options import check_choice, check_probability, suggest_keywords
 from selqr._regression import comparison, prediction
 from selqr._regression.data import DataRemovedError
@@ -77,6 +77,8 @@ class SELQuantRegResults(Reports, Storage, LikelihoodModelResults):
         self._names, self._notes = list(model.exog_names or []), notes
         self._intervals: dict[tuple[float, tuple[str, int, int]], Array] = {}
         self._pvalues: dict[tuple[str, int, int], Array] = {}
+        # The warnings that came with each cached result. P-values have no alpha.
+        self._search_notes: dict[tuple[float | None, tuple[str, int, int]], list[str]] = {}
 
     @property
     def _inference(self) -> Inference:
@@ -107,7 +109,9 @@ class SELQuantRegResults(Reports, Storage, LikelihoodModelResults):
 
     def _pvalues_for(self, calibration: Calibration) -> Array:
         if calibration.key not in self._pvalues:
-            self._pvalues[calibration.key] = self._inference.pvalues(np.eye(len(self._names)), calibration)
+            with recording() as messages:
+                pvalues = self._inference.pvalues(np.eye(len(self._names)), calibration)
+            self._pvalues[calibration.key], self._search_notes[None, calibration.key] = pvalues, messages
         return self._pvalues[calibration.key].copy()
 
     @suggest_keywords
@@ -157,12 +161,13 @@ class SELQuantRegResults(Reports, Storage, LikelihoodModelResults):
     def _intervals_for(self, alpha: float, calibration: Calibration) -> Array:
         key = alpha, calibration.key
         if key not in self._intervals:
-            ends = self._inference.intervals(np.eye(len(self._names)), alpha, calibration, tested=True)
-            if (unbounded := np.flatnonzero(np.isinf(ends).any(axis=1))).size:
-                self._warn_unbounded(
-                    f"interval for {', '.join(str(self._names[j]) for j in unbounded[:8])}", alpha
-                )
-            self._intervals[key] = ends
+            with recording() as messages:
+                ends = self._inference.intervals(np.eye(len(self._names)), alpha, calibration, tested=True)
+                if (unbounded := np.flatnonzero(np.isinf(ends).any(axis=1))).size:
+                    names = ", ".join(str(self._names[j]) for j in unbounded[:8])
+                    more = f" and {len(unbounded) - 8} more" * (len(unbounded) > 8)
+                    self._warn_unbounded(f"interval for {names}{more}", alpha)
+            self._intervals[key], self._search_notes[key] = ends, messages
         return self._intervals[key].copy()
 
     def _warn_unbounded(self, what: str, alpha: float) -> None:
@@ -171,7 +176,7 @@ class SELQuantRegResults(Reports, Storage, LikelihoodModelResults):
             "the limits hide what lies beyond, or " if self._inference.fit.sample.limits is not None else ""
         )
         warn(
-            f"The {100 * (1 - alpha):g}% {what} is unbounded: {cause}too "
+            f"The {100 * (1 - alpha):g}% {what} is unbounded at q={self.q:g}: {cause}too "
             f"few {units} inform it, or lie beyond the "
             f"quantile, to support that level. Use more {units}, a larger alpha, "
             "or a q nearer 0.5; pool rare categories.",

@@ -139,6 +139,7 @@ def _fit_state(fit: SELQuantRegResults, rows: bool) -> dict[str, Any]:
         "counts": fit._counts,
         "intervals": [[alpha, *key, ends] for (alpha, key), ends in fit._intervals.items()],
         "pvalues": [[*key, pvalues] for key, pvalues in fit._pvalues.items()],
+        "search_notes": [[alpha, *key, notes] for (alpha, key), notes in fit._search_notes.items() if notes],
         "rows": None,
     }
     if rows:
@@ -163,6 +164,7 @@ def _fit_from(state: dict[str, Any], parent: SELQuantReg) -> SELQuantRegResults:
     fit.normalized_cov_params, fit._counts = state["cov"], state["counts"]
     fit._intervals = {(alpha, tuple(key)): ends for alpha, *key, ends in state["intervals"]}
     fit._pvalues = {tuple(key): pvalues for *key, pvalues in state["pvalues"]}
+    fit._search_notes = {(alpha, tuple(key)): notes for alpha, *key, notes in state.get("search_notes", [])}
     saved = state["rows"]
     if saved is None:
         if model._data is not None:
