@@ -93,7 +93,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(SUITES), help=", ".join(SUITES))
     parser.add_argument(
@@ -104,7 +104,7 @@ def main() -> None:
     parser.add_argument("--region-draws", type=int, default=199, help="draws for a region's cut-off")
     parser.add_argument("--jobs", type=int, default=None)
     parser.add_argument("--output", type=Path, default=RESULTS)
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     for suite in options.suites:
         table = run(suite, options)
         ours = table[table["method"] == "selqr"].pivot_table("cover95", "design", "cell", sort=False)
