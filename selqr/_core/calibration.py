@@ -32,6 +32,7 @@ _SMALL_TERM, _SMALL_JOINT_TERM, _SMALL_ESCAPE = 0.15, 0.05, 0.01
 
 # Fitted, not derived: the Bartlett term's further share once other coefficients are profiled out.
 _PROFILED_BARTLETT = 0.8
+_SELECTION = 0.18  # also fitted: the cost of letting a censored fit choose its own rows
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,7 @@ def _corrected_law(hypothesis: Hypothesis, calibration: Calibration) -> Law:
     if hypothesis.fit.sample.units > 500 and hypothesis.fit.sample.starts is not None:
         term = max(term, bartlett_term(hypothesis, "empirical"))
     scale = (1 + hypothesis.squared_bias) * (1 + hypothesis.shrinkage) / (1 + hypothesis.roughness)
+    scale *= 1 + _SELECTION * np.sqrt(hypothesis.exposure)
     if hypothesis.nuisance:
         scale *= 1 + _PROFILED_BARTLETT * min(term, _SMALL_TERM) / df
     small = term < (_SMALL_TERM if df == 1 else _SMALL_JOINT_TERM) and max(escapes) < _SMALL_ESCAPE

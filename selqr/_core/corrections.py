@@ -97,6 +97,16 @@ class Hypothesis:
         return min(lost / max(float((self.cluster_scores**2).sum()), 1e-300), 1.0)
 
     @property
+    def exposure(self) -> float:
+        """The share of the scores' variance from rows so near a limit that the data chose to keep them."""
+        fit, design = self.fit, self.fit.sample.design
+        if fit.room is None:
+            return 0.0
+        error = np.sqrt(np.maximum((fit.cov @ design * design).sum(axis=0), 1e-300))
+        nearness = np.clip((5 - (fit.room - fit.sample.bandwidth) / error) / 3, 0, 1)
+        return float(product(self.squares, fit.square_mass) @ nearness) / (self.spread * self.df)
+
+    @property
     def squared_bias(self) -> float:
         """The squared mean of the restricted scores, in standard deviations, for each restriction."""
         fit, q = self.fit, self.fit.sample.q

@@ -18,6 +18,7 @@ class Fitted:
 
     `repeats` are the rows' frequency weights and `weights` their sampling weights, whether or not the rows
     are clustered. `atom` is the share of rows tied on the fit, if they matter, and 1 for a perfect fit.
+    Under censoring, `room` is the distance from each row's fit to its nearer limit.
     """
 
     sample: Sample
@@ -25,6 +26,7 @@ class Fitted:
     repeats: Array | None
     weights: Array | None
     atom: float
+    room: Array | None = None
 
     @property
     def perfect(self) -> bool:

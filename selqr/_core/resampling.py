@@ -93,7 +93,7 @@ def run_draws(
     def run(numbers: range) -> Array:
         return task([draws.generator(draw) for draw in numbers])
 
-    return np.concatenate(run_tasks(run, batches, draws.n_jobs, draws.progress, label))
+    return np.concatenate(run_tasks(run, batches, draws.n_jobs, draws.progress, f"batches of {label}"))
 
 
 def resample_counts(generators: list[np.random.Generator], counts: Array) -> Array:

@@ -16,7 +16,7 @@ from selqr._core.fitted import product
 from selqr._core.likelihood import solve_likelihood
 from selqr._core.resampling import Draws, run_tasks
 
-_MOST_UNITS = 400  # beyond this, and 10 for each restriction, the lightest units are pooled
+_MOST_UNITS = 400  # this many, and 10 for each restriction, are drawn singly; light ones are pooled
 _BATCH_CELLS = 1 << 16
 
 # Takes a generator and a number of draws, and gives scores (draws, restrictions, units) and their counts.
@@ -33,7 +33,7 @@ def simulate(hypothesis: Hypothesis, draws: Draws) -> Array:
         return solve_likelihood(scores, counts, tolerance=1e-3).statistic
 
     batches = range(0, draws.count, size)
-    return np.concatenate(run_tasks(run, batches, draws.n_jobs, draws.progress, "simulated draws"))
+    return np.concatenate(run_tasks(run, batches, draws.n_jobs, draws.progress, "batches of simulated draws"))
 
 
 def score_sampler(hypothesis: Hypothesis) -> Sampler:
@@ -49,7 +49,9 @@ def _row_sampler(hypothesis: Hypothesis) -> Sampler:
     order = order[sizes[order] > 0]
     repeats = np.ones(len(order)) if fit.repeats is None else fit.repeats[order]
     most = _MOST_UNITS + 10 * hypothesis.df
-    if repeats.sum() > most:  # single out enough rows that each of the others is light
+    if repeats.sum() > (
+        most if hypothesis.df > 1 else 60
+    ):  # single out enough rows that each of the others is light
         heavy = sizes[order] > sizes[order] @ repeats * q / 30
         most = min(most, int(repeats[heavy].sum()) + 8)
     singles = np.diff(np.minimum(np.cumsum(repeats), most), prepend=0)

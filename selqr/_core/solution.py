@@ -103,10 +103,11 @@ def solve(rows: Rows, q: float, bandwidth: float | None, kernel: Kernel) -> Solu
 def as_solution(rows: Rows, found: Estimate, q: float, kernel: Kernel, gated: bool = False) -> Solution:
     """Move the origin to the estimate, and measure the response in natural bandwidths."""
     basis, unit = rows.basis, found.natural
-    limits = None
-    if gated and rows.limits is not None:
+    limits = room = None
+    if rows.limits is not None:
         fitted = rows.endog - found.residuals
         limits = (rows.limits[0] - fitted) / unit, (rows.limits[1] - fitted) / unit
+        room = np.minimum(-limits[0], limits[1])
     clustered = rows.starts is not None
     sample = Sample(
         basis.design,
@@ -117,9 +118,9 @@ def as_solution(rows: Rows, found: Estimate, q: float, kernel: Kernel, gated: bo
         weights=rows.mass if clustered else rows.weights,
         counts=None if clustered else rows.repeats,
         starts=rows.starts,
-        limits=limits,
+        limits=limits if gated else None,
     )
-    fit = Fitted(sample, basis.norms, rows.repeats, rows.weights, found.atom)
+    fit = Fitted(sample, basis.norms, rows.repeats, rows.weights, found.atom, room)
     transform, inverse = basis.transform * unit, basis.inverse / unit
     return Solution(fit, basis.transform @ found.params, transform, inverse, found.bandwidth, found.converged)
 

@@ -26,7 +26,7 @@ class CensoredSELQuantReg(SELQuantReg):
     left, right : float or array_like, optional
         The limits: a number, or one for each row, infinite for none. With neither given, ``left=0``.
     selection : {"trimmed", "whang"}, default "trimmed"
-        "trimmed" keeps the rows that a pilot fit puts more than a bandwidth inside their limits. "whang" is
+        "trimmed" keeps the rows that a pilot fit puts safely inside their limits. "whang" is
         equation 37, which is biased unless the bandwidth is very small.
 
     Raises

@@ -11,6 +11,8 @@ from selqr._core.standardise import CollinearColumns
 from selqr._core.surface import log_ratio
 from selqr._exceptions import UnidentifiedQuantileError
 
+_PILOT_ERRORS = 2.0  # standard errors of the pilot, added to the margin
+
 
 def solve_censored(
     rows: Rows, q: float, bandwidth: float | None, kernel: Kernel, gated: bool
@@ -43,13 +45,13 @@ def solve_censored(
 def _trim(
     rows: Rows, pilot: Array, q: float, bandwidth: float | None, kernel: Kernel
 ) -> tuple[Array, Rows, Estimate] | None:
-    """Fit the rows more than a bandwidth inside their limits; None if they do not determine the fit."""
+    """Fit the rows safely inside their limits; None if they do not determine the fit."""
     assert rows.limits is not None
-    design, limits = rows.basis.design.T, rows.limits
+    design, (left, right) = rows.basis.design.T, rows.limits
 
-    def fit_inside(margin: float, width: float | None) -> tuple[Array, Rows, Estimate] | None:
-        chosen = np.flatnonzero(inside_limits(design, pilot, *limits, margin))
-        kept = rows if len(chosen) == len(rows.endog) else rows.select(chosen)
+    def fit_rows(selected: Array, width: float | None) -> tuple[Array, Rows, Estimate] | None:
+        chosen = np.flatnonzero(selected)
+        kept = rows if selected.all() else rows.select(chosen)
         # A handful of rows inside can be a line drawn through noise.
         if kept is not rows and (len(chosen) < len(pilot) or kept.count < 3 * len(pilot) + 2):
             return None
@@ -58,16 +60,37 @@ def _trim(
         except CollinearColumns:
             return None
 
-    if bandwidth is not None:
-        return fit_inside(bandwidth, bandwidth)
-    inside = fit_inside(0.0, None)
-    if inside is None or inside_limits(design, pilot, *limits, inside[2].bandwidth).sum() == len(inside[0]):
-        return inside
-    for share in (1, 0.5, 0.25):  # narrow the band before giving up a coefficient
-        width = share * inside[2].bandwidth
-        if (trimmed := fit_inside(width, width)) is not None:
+    inside = inside_limits(design, pilot, left, right)
+    first = fit_rows(inside, None)
+    if first is None:
+        return None
+    fitted, error = np.zeros((2, len(inside)))
+    fitted[inside], error[inside] = _held_out_fits(first[1], first[2], q, kernel)
+    width = first[2].bandwidth if bandwidth is None else bandwidth
+    room = np.where(inside, np.minimum(fitted - left, right - fitted) - width, -np.inf)
+    # A row kept by the pilot's own error, whose true quantile is at or past its limit, biases the scores.
+    if ((room > _PILOT_ERRORS * error) == inside).all():
+        return first if bandwidth is None else fit_rows(inside, bandwidth)
+    safe = room > error
+    if (safe.sum() if rows.repeats is None else rows.repeats @ safe) < len(pilot):
+        return None
+    for share in (1, 0.5, 0.25, 0):  # accept some bias before giving up a coefficient
+        if (trimmed := fit_rows(room > share * _PILOT_ERRORS * error, bandwidth)) is not None:
             return trimmed
     return None
+
+
+def _held_out_fits(rows: Rows, found: Estimate, q: float, kernel: Kernel) -> tuple[Array, Array]:
+    """Each row's fitted value without its own unit, to first order, and that value's standard error.
+
+    A row that could push itself out of the selection would leave the kept rows biased the other way.
+    """
+    solution = as_solution(rows, found, q, kernel)
+    fit, sample = solution.fit, solution.fit.sample
+    pulls = np.linalg.solve(fit.slope, sample.to_rows(sample.to_units(sample.design * fit.errors)))
+    fitted = rows.endog - found.residuals + solution.unit * (sample.design * pulls).sum(axis=0)
+    variance = (fit.cov @ sample.design * sample.design).sum(axis=0)
+    return fitted, solution.unit * np.sqrt(np.maximum(variance, 0))
 
 
 def _unidentified(rows: Rows, fitted: Array, q: float, bandwidth: float | None) -> UnidentifiedQuantileError:
