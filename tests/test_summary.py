@@ -114,9 +114,13 @@ def test_censored_summary_counts_rows(selection):
     assert int(found["Left-censored"]) == counts[data.y == -1].sum()
     assert int(found["Right-censored"]) == counts[data.y == 2].sum()
     assert int(found["No. Clusters"]) == len(set(options["groups"][counts > 0]))
-    margin = res.bandwidth * (1 if selection == "trimmed" else -1)
-    inside = np.abs(res.params["Intercept"] + res.params["x"] * x - 0.5) < 1.5 - margin
-    assert int(found["Informing the fit"]) == pytest.approx(counts[inside].sum(), rel=0.06)
+    room = 1.5 - np.abs(res.params["Intercept"] + res.params["x"] * x - 0.5)
+    informing = int(found["Informing the fit"])
+    if selection == "whang":
+        assert informing == counts[room > -res.bandwidth].sum()
+    else:  # the pilot's margin lies between these
+        widest = res.bandwidth + 3 * res.get_prediction(data).se
+        assert counts[room > widest].sum() < informing < counts[room > res.bandwidth].sum()
     assert (found["Weights"], found["Left limit"], found["Selection"]) == ("frequency", "-1", selection)
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from selqr._core.arrays import Array, weighted_gram
-from selqr._core.bandwidth import INTERCEPT_SHARE_OF_SIDE, SHARE_OF_SIDE, Spacing
+from selqr._core.bandwidth import INTERCEPT_SHARE_OF_SIDE, SHARE_OF_SIDE, Spacing, hall_sheather
 from selqr._core.estimate import minimise_from_wide, minimise_loss
+from selqr._core.fitted import product
 from selqr._core.intercept import is_intercept
 from selqr._core.kernels import EPANECHNIKOV, Kernel
 from selqr._core.ties import tied_share
@@ -50,7 +51,11 @@ class _Rows:
         return found.params[0]
 
     def share(self, chosen: Array) -> float:
-        return float(chosen.mean() if self.mass is None else self.mass @ chosen / self.mass.sum())
+        return float(
+            np.count_nonzero(chosen) / len(chosen)
+            if self.mass is None
+            else self.mass @ chosen / self.mass.sum()
+        )
 
 
 def estimate(
@@ -255,10 +260,13 @@ def _estimate_long(
     width = max(side, bandwidth or 0)
     params = params + _newton_step(rows, params, width)
     residuals = rows.residuals(params)
-    offset = float(np.abs(params).max())
+    offset, distances = float(np.abs(params).max()), np.abs(residuals)
+    # The subsample's side is rough; the distance that holds both sides' rows is at least the true one.
+    wanted = 2 * min(hall_sheather(rows.q, rows.size), rows.q, 1 - rows.q)
+    width = max(side * min(wanted / max(rows.share(distances < side), 1e-12), 3), bandwidth or 0)
 
     # A row with high leverage moves further with the fit, so it counts as near from further away.
-    near = np.abs(residuals) < width * (1.25 + 0.25 / columns * norms)
+    near = distances < width * (1.15 + 0.45 / columns * norms)
     for _ in range(4):
         core = _near_rows(rows, residuals, near, 1e3 * width)
         found = _estimate(core, np.zeros(columns), side / 6, spread, bandwidth, kernel, offset)
@@ -276,7 +284,7 @@ def _estimate_long(
 def _subsample(rows: _Rows, norms: Array) -> _Rows:
     """Evenly spaced through the rows, which may be sorted, and favouring leverage, as of a rare dummy."""
     columns, count = rows.design.shape
-    size = int(max(60 * columns, 40 / min(rows.q, 1 - rows.q), count ** (2 / 3)))
+    size = int(max(60 * columns, 40 / min(rows.q, 1 - rows.q), 1.5 * count ** (2 / 3)))
     chance = norms + columns
     cumulative = np.cumsum(chance if rows.mass is None else chance * rows.mass)
     # The golden ratio's multiples fall in step with no periodic ordering of the rows.
@@ -307,11 +315,10 @@ def _newton_step(rows: _Rows, params: Array, width: float) -> Array:
 def _near_rows(rows: _Rows, residuals: Array, near: Array, far: float) -> _Rows:
     """The near rows, and one distant row for all the others on each side: the same scores, in sum."""
     chosen = np.flatnonzero(near)
-    sides = np.array([~near & (residuals < 0), ~near & (residuals >= 0)], dtype=float)
-    if rows.mass is not None:
-        sides *= rows.mass
-    totals = sides.sum(axis=1)
-    means = (sides @ rows.design.T).T / np.maximum(totals, 1e-300)
+    below = residuals < 0
+    sides = [product((~near & side).astype(float), rows.mass) for side in (below, ~below)]
+    totals = np.array([side.sum() for side in sides])
+    means = np.column_stack([rows.design @ side for side in sides]) / np.maximum(totals, 1e-300)
     return replace(
         rows,
         design=np.hstack([rows.design.take(chosen, axis=1), means]),
