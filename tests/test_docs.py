@@ -12,7 +12,7 @@ from matplotlib import pyplot
 import selqr
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGES = ["comparators", "guide", "mele", "migrating", "one-sample", "saving", "tables"]
+PAGES = ["censoring", "comparators", "guide", "mele", "migrating", "one-sample", "saving", "tables"]
 
 
 def taken_as_given(page):

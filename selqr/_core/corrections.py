@@ -4,7 +4,7 @@ docs/calibration.md derives them. To first order the statistic is that of the sc
 of x that the hypothesis restricts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from selqr._core.arrays import Array, weighted_gram
 from selqr._core.fitted import Fitted, product
 
 _OVERSTATED = 0.37  # fitted: spacings that reach far into a tail overstate the density's slope
+_SATURATED = 0.3  # of the natural bandwidth: the search's own moves then average over more than the band
 _NEGLIGIBLE = 5e-4  # a chance of an infinite statistic below this is ignored
 
 
@@ -73,7 +74,9 @@ class Hypothesis:
     def roughness(self) -> float:
         """The noise in the band's slope, which minimising over the free directions exploits."""
         fit = self.fit
-        if not self.nuisance or fit.band_rows == 0:
+        if fit.sample.bandwidth < _SATURATED and not fit.atom:
+            fit = replace(fit, sample=replace(fit.sample, bandwidth=_SATURATED))
+        if not self.nuisance or fit.band_rows == 0 or fit.atom:
             return 0.0
         heights = product(
             np.abs(fit.band_heights), None if fit.square_mass is None else fit.square_mass[fit.band]

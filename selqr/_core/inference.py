@@ -166,7 +166,8 @@ class Inference:
         index, side = np.arange(len(centres)), (centres < 0).astype(int)
         ends, zeros = lengths[index, side], np.abs(centres)
         margin = 1.05 if suits_fast_path(self.fit) else 1.7
-        doubtful = np.flatnonzero((zeros < margin * ends) & (ends < margin * zeros))
+        rough = self.fit.band_rows < 10 * self.fit.sample.columns and self.fit.sample.rows < 2000
+        doubtful = np.flatnonzero(((zeros < margin * ends) & (ends < margin * zeros)) | rough)
         for i, found in zip(doubtful, self._at_zero(contrasts[doubtful]), strict=True):
             cutoff = cutoffs[i, side[i]]
             if found.value[0] > cutoff:
