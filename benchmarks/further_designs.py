@@ -38,7 +38,7 @@ def _fresh(n: int, columns: str, q: float, name: str, law: Any, spread: float) -
     return _design(f"n={n} q={q} {name}: {columns}", q, partial(_linear, n, columns.split(), q, law, spread))
 
 
-# Written once the method was fixed, and never used to choose anything in it.
+# Never used to choose anything in the method.
 FRESH = [
     _fresh(40, "lognormal", 0.5, "hypsecant", stats.hypsecant(), 0),
     _fresh(60, "dummy normal", 0.5, "weibull", stats.weibull_min(1.5), 0.5),

@@ -31,7 +31,8 @@ _SIMULATED_DRAWS = 20_000  # for one restriction; a joint region's cut-off is st
 _SMALL_TERM, _SMALL_JOINT_TERM, _SMALL_ESCAPE = 0.15, 0.05, 0.01
 
 # Fitted, not derived: the Bartlett term's further share once other coefficients are profiled out.
-_PROFILED_BARTLETT = 0.8
+_PROFILED_BARTLETT = 0.4
+_BIAS_WEIGHT = 1.3  # also fitted: the bias is underestimated in just the samples whose fit errs its way
 _SELECTION = 0.18  # also fitted: the cost of letting a censored fit choose its own rows
 
 
@@ -135,7 +136,9 @@ def _corrected_law(hypothesis: Hypothesis, calibration: Calibration) -> Law:
     term = bartlett_term(hypothesis, "theoretical")
     if hypothesis.fit.sample.units > 500 and hypothesis.fit.sample.starts is not None:
         term = max(term, bartlett_term(hypothesis, "empirical"))
-    scale = (1 + hypothesis.squared_bias) * (1 + hypothesis.shrinkage) / (1 + hypothesis.roughness)
+    scale = (
+        (1 + _BIAS_WEIGHT * hypothesis.squared_bias) * (1 + hypothesis.shrinkage) / (1 + hypothesis.roughness)
+    )
     scale *= 1 + _SELECTION * np.sqrt(hypothesis.exposure)
     if hypothesis.nuisance:
         scale *= 1 + _PROFILED_BARTLETT * min(term, _SMALL_TERM) / df

@@ -129,9 +129,7 @@ class Hypothesis:
         total = variance * self.spread * self.df
         if fit.sample.starts is not None:
             total = max(total, float((self.cluster_scores**2).sum()))
-        # The automatic bandwidth, and so this bias, grows with an error of the fit towards the thin side.
-        feedback = smoothing * tilt**2 * float(level @ level) * variance / (fit.total * total)
-        return min(float(mean @ mean) / total + (feedback if self.nuisance else 0), 1.0)
+        return min(float(mean @ mean) / total, 1.0)
 
     @cached_property
     def escapes(self) -> tuple[float, float]:
