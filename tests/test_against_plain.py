@@ -118,7 +118,7 @@ def test_outside_the_hull_is_infinite():
 def test_solvers_report_their_own_failure(monkeypatch):
     y, x = regression(9)
     res = SELQuantReg(y, x).fit()
-    monkeypatch.setattr(walk, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(walk, "MAX_ROUNDS", 0)
     with pytest.warns(ConvergenceWarning, match="interval ends"):
         res.get_prediction([1, 0, 0]).conf_int()
     with pytest.warns(ConvergenceWarning, match="profile statistics"):

@@ -129,7 +129,10 @@ class Hypothesis:
         total = variance * self.spread * self.df
         if fit.sample.starts is not None:
             total = max(total, float((self.cluster_scores**2).sum()))
-        return min(float(mean @ mean) / total, 1.0)
+        # The automatic bandwidth, and so its bias, grows when the fit errs towards the thinner side.
+        feedback = 2 * smoothing * tilt**2 * float(level @ level) * variance / (fit.total * total)
+        joint = self.df > 1 and not self.nuisance
+        return min(float(mean @ mean) / total + joint * feedback, 1.0)
 
     @cached_property
     def escapes(self) -> tuple[float, float]:
