@@ -44,7 +44,7 @@ def fast_search(fit: Fitted, rays: Rays, starts: Array, ceiling: float) -> Found
         found.value[passed], found.converged[passed] = 1.5 * ceiling, True
     close = np.flatnonzero((wald <= _CLOSE) & ~found.converged)
     if close.size:
-        split = _Split(fit, 1.5 * float(np.linalg.norm(starts[close], axis=1).max()))
+        split = _Split(fit, starts[close])
         ray = rays.take(close)
         joint = _joint_search(fit, split, ray, starts[close])
         hard = np.flatnonzero(~joint.converged)
@@ -63,15 +63,21 @@ def _score_statistics(fit: Fitted, directions: Array, points: Array) -> Array:
 
 
 class _Split:
-    """The rows that a move of up to `radius` can bring into the band, and the others."""
+    """The rows that a move somewhat longer than any of `points` can bring into the band, and the others."""
 
-    def __init__(self, fit: Fitted, radius: float) -> None:
+    def __init__(self, fit: Fitted, points: Array) -> None:
         sample = self.sample = fit.searched
-        self.radius = radius
         # Rows of high leverage stay single wherever they are: no summary describes a rare dummy.
         heavy = fit.norms > _HEAVY * sample.columns
+        # A long move in a direction that those rows own hardly moves the others, so it counts as short.
+        mass = np.ones(heavy.sum()) if fit.mass is None else fit.mass[heavy]
+        owned, axes = np.linalg.eigh(weighted_gram(sample.design[:, heavy], mass[None])[0] / fit.total)
+        left, axes = np.maximum(1 - owned[owned > 0.5], 1e-6), axes[:, owned > 0.5]
+        self.metric = np.eye(sample.columns) - (axes * (1 - np.sqrt(left))) @ axes.T
+        self.radius = 1.5 * float(np.linalg.norm(points @ self.metric, axis=1).max())
+        norms = fit.norms + (1 / left - 1) @ (axes.T @ sample.design) ** 2 if left.size else fit.norms
         chosen = np.flatnonzero(
-            heavy | (np.abs(sample.response) < sample.bandwidth + radius * np.sqrt(fit.norms))
+            heavy | (np.abs(sample.response) < sample.bandwidth + self.radius * np.sqrt(norms))
         )
         self.heavy = heavy[chosen]
         self.near = replace(
@@ -85,7 +91,7 @@ class _Split:
         self.far_errors[chosen] = 0
 
     def holds(self, points: Array) -> Array:
-        return np.linalg.norm(points, axis=1) <= self.radius
+        return np.linalg.norm(points @ self.metric, axis=1) <= self.radius
 
     def sums(self, points: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """2 sum log(1 + t'Z), and half its derivatives in t and in the coefficients."""
@@ -232,17 +238,19 @@ def _compressed_search(fit: Fitted, split: _Split, rays: Rays, starts: Array, ce
     pinned = rays.reached(starts)
     points, error, sample = starts, np.zeros(len(starts)), None
     for _ in range(5):
+        first = sample is None
         sample = sample or split.compressed(fit.variance, split.near.errors(np.zeros(split.near.rows)))
         aimed = rays._replace(cutoff=rays.cutoff - error)
         found = walk(sample, aimed, points, ceiling=ceiling)
         lost = np.flatnonzero(np.isinf(found.value) & ~pinned)
         if lost.size:
             found.put(lost, walk(sample, aimed.take(lost), 0.3 * points[lost]))
-        if split.heavy.any():  # otherwise no one row is worth a valley of its own
-            found = improve(sample, aimed, found, fit.cov, ceiling)
+        if first and split.heavy.any():  # no other row is worth a valley of its own
+            only = split.heavy if sample.rows == split.near.rows else None
+            found = improve(sample, aimed, found, fit.cov, ceiling, only)
         points = found.points
         if not split.holds(points).all():
-            split, sample = _Split(fit, 1.5 * float(np.linalg.norm(points, axis=1).max())), None
+            split, sample = _Split(fit, points), None
             continue
         value, balance, _ = split.sums(points, found.multipliers)
         unsolved = (balance @ precision * balance).sum(axis=1)

@@ -20,8 +20,13 @@ _MARGIN = 1.0  # a landing this much higher may still lead lower
 _LANDING = 0.1  # just past the middle of the band: a row half way across can be the lowest point
 
 
-def improve(sample: Sample, rays: Rays, found: Found, cov: Array, ceiling: float = np.inf) -> Found:
-    """Restart each search until no restart finds a lower minimum. `cov` sets the cost of a move."""
+def improve(
+    sample: Sample, rays: Rays, found: Found, cov: Array, ceiling: float = np.inf, only: Array | None = None
+) -> Found:
+    """Restart each search until no restart finds a lower minimum.
+
+    `cov` sets the cost of a move. If `only` marks some rows, the others are never carried across.
+    """
     pending = np.flatnonzero(np.isfinite(found.value) & (found.value < ceiling) & rays.free.any(axis=(1, 2)))
     if not pending.size:
         return found
@@ -30,7 +35,7 @@ def improve(sample: Sample, rays: Rays, found: Found, cov: Array, ceiling: float
     wald = (np.linalg.solve(cov, found.points.T).T * found.points).sum(axis=1)
     free_cov *= np.clip(wald / np.maximum(found.value, 1e-3), 1, 30)[:, None, None]
     for number in range(_MAX_PASSES):
-        parts = [_proposals(sample, found, free_cov, pending[b]) for b in sample.batches(len(pending))]
+        parts = [_proposals(sample, found, free_cov, pending[b], only) for b in sample.batches(len(pending))]
         owners, points = map(np.concatenate, zip(*parts, strict=True))
         if not owners.size:
             break
@@ -39,7 +44,7 @@ def improve(sample: Sample, rays: Rays, found: Found, cov: Array, ceiling: float
         hopeful = hopeful[_first_few(owners[hopeful], value[hopeful], _FOLLOWED)]
         rough = np.unique(owners)
         owners, points, multipliers = owners[hopeful], points[hopeful], multipliers[hopeful]
-        if number == 0 and sample.limits is None:  # many rows may be on the wrong side at once
+        if number == 0 and sample.limits is None and only is None:  # many rows may be on the wrong side
             refitted = restricted_fits(sample.take(rough), rays.take(rough), found.points[rough])
             owners, points = np.r_[owners, rough], np.vstack([points, refitted])
             multipliers = np.vstack([multipliers, found.multipliers[rough]])
@@ -94,7 +99,9 @@ def _first_few(owners: Array, values: Array, count: int) -> Array:
     return order[ranks < count]
 
 
-def _proposals(sample: Sample, found: Found, free_cov: Array, problems: Array) -> tuple[Array, Array]:
+def _proposals(
+    sample: Sample, found: Found, free_cov: Array, problems: Array, only: Array | None
+) -> tuple[Array, Array]:
     points, design, width = found.points[problems], sample.design, sample.bandwidth
     position = (points @ design - sample.response) / width
     lever = found.multipliers[problems] @ design
@@ -104,6 +111,8 @@ def _proposals(sample: Sample, found: Found, free_cov: Array, problems: Array) -
         gain *= sample.weights
     if (counts := sample.take(problems).counts) is not None:
         gain *= sample.to_rows(counts)
+    if only is not None:
+        gain *= only
     moves = free_cov[problems] @ design
     variance = np.maximum((moves * design).sum(axis=1), 1e-300)
     shift = (_LANDING * wanted - position) * width
