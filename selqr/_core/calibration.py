@@ -144,6 +144,6 @@ def _corrected_law(hypothesis: Hypothesis, calibration: Calibration) -> Law:
         scale *= 1 + _PROFILED_BARTLETT * min(term, _SMALL_TERM) / df
     small = term < (_SMALL_TERM if df == 1 else _SMALL_JOINT_TERM) and max(escapes) < _SMALL_ESCAPE
     if small and calibration.name == "auto":
-        return Law(df, scale * (1 + term + 2 * term * term), escapes=escapes)
+        return Law(df, scale * (1 + term + 2 * term * term), None, escapes, hypothesis.steepness)
     draws = calibration.draws_or(_SIMULATED_DRAWS if df == 1 else _SIMULATED_DRAWS // 4)
-    return Law(df, scale, _sorted(simulate(hypothesis, draws), "simulated"), escapes)
+    return Law(df, scale, _sorted(simulate(hypothesis, draws), "simulated"), escapes, hypothesis.steepness)

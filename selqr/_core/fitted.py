@@ -108,6 +108,21 @@ class Fitted:
         )
 
     @cached_property
+    def gram(self) -> Array:
+        """The mean of x x' over the rows that inform the fit."""
+        if self.sample.limits is None:
+            return np.eye(self.sample.columns)
+        assert self.mass is not None
+        return weighted_gram(self.sample.design, self.mass[None])[0] / self.total
+
+    @cached_property
+    def near_gram(self) -> Array:
+        """The mean of x x' near the fit: about `gram`, unless the errors' scale depends on x."""
+        sample = self.sample
+        heights = product(EPANECHNIKOV.pdf(sample.response / (2 * max(sample.bandwidth, 1.0))), self.mass)
+        return weighted_gram(sample.design, heights[None])[0] / max(heights.sum(), 1e-300)
+
+    @cached_property
     def variance(self) -> Array:
         """The sum of the units' squared scores."""
         sample = self.sample

@@ -16,18 +16,20 @@ class Law:
     """`scale` times a chi-square, or times the sorted `draws`, which may be infinite.
 
     For one restriction, `escapes` are the chances that the statistic is infinite at a true value below, and
-    above, the estimate. No finite end can exclude such a value less often than that.
+    above, the estimate. No finite end can exclude such a value less often than that. `sides` multiply
+    `scale` for values below, and above, the estimate.
     """
 
     df: int
     scale: float = 1.0
     draws: Array | None = None
     escapes: tuple[float, float] = (0.0, 0.0)
+    sides: tuple[float, float] = (1.0, 1.0)
 
     def pvalue(self, statistic: float, above: bool = True) -> float:
         """`above` says that the null value is above the estimate."""
         rare, common = sorted(self.escapes)
-        tail = self._tail(statistic / self.scale)
+        tail = self._tail(statistic / (self.scale * self.sides[above]))
         if tail < 2 * common:  # at such a level one end is infinite, and the other keeps to its own half
             tail = 2 * max(tail - common, rare)
         return float(min(max(tail, 2 * self.escapes[above]), 1))
@@ -37,7 +39,8 @@ class Law:
         if alpha <= 2 * self.escapes[above]:
             return np.inf
         common = max(self.escapes)
-        return self.scale * self._quantile(alpha if alpha >= 2 * common else alpha / 2 + common)
+        tail = alpha if alpha >= 2 * common else alpha / 2 + common
+        return self.scale * self.sides[above] * self._quantile(tail)
 
     @cached_property
     def _table(self) -> tuple[Array, Array, float, float]:
