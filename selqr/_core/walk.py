@@ -197,7 +197,9 @@ def _walk(sample: Sample, rays: Rays, points: Array, multipliers: Array | None, 
             moved, chosen = np.abs((step * rays.direction[active]).sum(axis=1)), active[moving]
             reach = np.where(accepted, np.maximum(brackets.reach[active], 2 * moved), moved / 3)
             brackets.reach[chosen] = np.maximum(reach[moving], 1e-7 * sample.bandwidth)
-            radius[chosen] = np.maximum(before, 0.3 * np.minimum(length, sample.bandwidth))[moving]
+            blamed = ~accepted & (moved < 0.05 * length)  # the descent, not the move, spoilt the trial
+            kept = np.maximum(before, 0.3 * np.minimum(length, sample.bandwidth))
+            radius[chosen] = np.where(blamed, np.minimum(before, length) / 3, kept)[moving]
             refused = back & ~accepted  # or the same return would be tried again
             brackets.outer[active[refused]] = rays.take(active).distance(trial.points)[refused]
         if accepted.all():
