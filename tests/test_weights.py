@@ -33,9 +33,8 @@ def figures(res):
 
 def assert_same(one, other):
     np.testing.assert_allclose(figures(one), figures(other), rtol=2e-4, atol=1e-5)
-    # The resamples are the same, but under censoring a few descents end in other local minima.
     blad = [res.comparator("blad", n_draws=30).bse for res in (one, other)]
-    np.testing.assert_allclose(*blad, rtol=0.03 if isinstance(one.model, CensoredSELQuantReg) else 1e-6)
+    np.testing.assert_allclose(*blad, rtol=1e-6)
 
 
 @pytest.mark.parametrize("censored", [False, True])

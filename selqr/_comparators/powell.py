@@ -63,6 +63,8 @@ def powell_descents(
     exog: Array, endog: Array, q: float, left: Array, right: Array, weights: Array, start: Array
 ) -> Fits:
     """The local minimum reached from `start` under each row of `weights`, (batch, n)."""
+    rows, weights = _merge_duplicates(np.column_stack([exog, endog, left, right]), weights)
+    exog, (endog, left, right) = rows[:, :-3], np.ascontiguousarray(rows[:, -3:].T)
     design, transform = whiten(exog[None])
     problem = _censored_problem(design, endog, q, left, right, weights)
     centre = np.linalg.pinv(transform[0]) @ start
@@ -97,7 +99,7 @@ def _merge_duplicates(rows: Array, weights: Array) -> tuple[Array, Array]:
     order = np.lexsort(rows.T)
     rows = rows[order]
     firsts = np.flatnonzero(np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)])
-    return rows[firsts], np.add.reduceat(weights[order], firsts)
+    return rows[firsts], np.add.reduceat(weights[..., order], firsts, axis=-1)
 
 
 def _censored_problem(

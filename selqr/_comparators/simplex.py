@@ -108,7 +108,7 @@ def pivot(problem: Problem, start: Array, edges: Array | None = None, pull: Arra
     flat = _FLAT * (bends * problem.norms).sum(axis=1)
     ties = _TIE * np.sin(np.arange(1.0, count + 1) ** 2)
     residuals = problem.endog - problem.fitted(start)
-    np.copyto(residuals, ties, where=residuals == 0)
+    np.copyto(residuals, ties, where=problem.is_zero(residuals, start))  # so that rounding picks no side
     basis = np.full((size, width), -1)
     basis_bends = np.zeros((size, width))
 
