@@ -37,6 +37,15 @@ def test_examples_run_in_order_without_warnings(page, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
+def test_readme_shows_the_real_output(capsys):
+    text = (DOCS.parent / "README.md").read_text(encoding="utf-8")
+    code, shown = re.findall(r"^```(?:python|text)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)[:2]
+    matplotlib.use("agg")
+    exec(code, {})
+    pyplot.close("all")
+    assert capsys.readouterr().out.split() == shown.split()
+
+
 def test_reference_has_every_public_name():
     names = {*selqr.__all__, *selqr.mele.__all__}
     for name in selqr.__all__:

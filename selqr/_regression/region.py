@@ -52,7 +52,8 @@ class ConfidenceRegion:
     estimate : ndarray
     alpha : float
     critical_value : float
-        The cut-off for `statistic`; ``inf`` if the region is unbounded.
+        The cut-off for `statistic`; ``inf`` if the region is unbounded. For one coefficient the two
+        sides' cut-offs can differ, and this is the larger.
     method : str
 
     Examples
@@ -79,7 +80,6 @@ class ConfidenceRegion:
     ) -> None:
         self.names, self.estimate, self.alpha, self.method = names, estimate, alpha, method
         self.critical_value = max(cutoffs)
-        # One coefficient's interval can be unbounded on one side only, so each side has its cut-off.
         self._cutoffs, self._statistics, self._outline = cutoffs, statistics, outline
 
     def __repr__(self) -> str:
