@@ -13,6 +13,7 @@ from selqr._core.law import Law
 from selqr._core.profile import find_minima
 from selqr._core.resampling import Draws, report_failures, resample_counts, run_draws
 from selqr._core.simulation import score_sampler, simulate
+from selqr._core.steepness import side_factors
 from selqr._options import check_choice
 
 CALIBRATIONS = (
@@ -31,8 +32,7 @@ _SIMULATED_DRAWS = 20_000  # for one restriction; a joint region's cut-off is st
 _SMALL_TERM, _SMALL_JOINT_TERM, _SMALL_ESCAPE = 0.15, 0.05, 0.01
 
 # Fitted, not derived: the Bartlett term's further share once other coefficients are profiled out.
-_PROFILED_BARTLETT = 0.4
-_BIAS_WEIGHT = 1.3  # also fitted: the bias is underestimated in just the samples whose fit errs its way
+_PROFILED_BARTLETT, _PER_ROUGHNESS, _LARGEST_TERM = 0.4, 3.0, 0.25
 _SELECTION = 0.18  # also fitted: the cost of letting a censored fit choose its own rows
 
 
@@ -136,14 +136,15 @@ def _corrected_law(hypothesis: Hypothesis, calibration: Calibration) -> Law:
     term = bartlett_term(hypothesis, "theoretical")
     if hypothesis.fit.sample.units > 500 and hypothesis.fit.sample.starts is not None:
         term = max(term, bartlett_term(hypothesis, "empirical"))
-    scale = (
-        (1 + _BIAS_WEIGHT * hypothesis.squared_bias) * (1 + hypothesis.shrinkage) / (1 + hypothesis.roughness)
-    )
+    scale = (1 + hypothesis.squared_bias) * (1 + hypothesis.shrinkage) / (1 + hypothesis.roughness)
     scale *= 1 + _SELECTION * np.sqrt(hypothesis.exposure)
     if hypothesis.nuisance:
-        scale *= 1 + _PROFILED_BARTLETT * min(term, _SMALL_TERM) / df
+        scale *= (
+            1 + (_PROFILED_BARTLETT + _PER_ROUGHNESS * hypothesis.roughness) * min(term, _LARGEST_TERM) / df
+        )
+    sides = side_factors(hypothesis)
     small = term < (_SMALL_TERM if df == 1 else _SMALL_JOINT_TERM) and max(escapes) < _SMALL_ESCAPE
     if small and calibration.name == "auto":
-        return Law(df, scale * (1 + term + 2 * term * term), None, escapes, hypothesis.steepness)
+        return Law(df, scale * (1 + term + 2 * term * term), None, escapes, sides)
     draws = calibration.draws_or(_SIMULATED_DRAWS if df == 1 else _SIMULATED_DRAWS // 4)
-    return Law(df, scale, _sorted(simulate(hypothesis, draws), "simulated"), escapes, hypothesis.steepness)
+    return Law(df, scale, _sorted(simulate(hypothesis, draws), "simulated"), escapes, sides)

@@ -11,13 +11,11 @@ import numpy as np
 
 from selqr._core.arrays import Array, weighted_gram
 from selqr._core.fitted import Fitted, product
-from selqr._core.likelihood import solve_likelihood
 
 _OVERSTATED = 0.37  # fitted: spacings that reach far into a tail overstate the density's slope
 _SATURATED = 0.3  # of the natural bandwidth: the search's own moves then average over more than the band
 _NEGLIGIBLE = 5e-4  # a chance of an infinite statistic below this is ignored
-_OWN, _BOTH = 1.5, 2.0  # standard errors over which one side's slope, and the two sides', are measured
-_SMOOTH_ROWS = 2000  # from here the two sides differ too little to repay a pass over the rows
+_NARROWEST = 1.5  # the cap on `narrowness`, which few rows estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +70,7 @@ class Hypothesis:
             np.clip((np.trace(fit.variance) - held) / self.nuisance / max(held / self.df, 1e-300), 0.02, 2)
         )
 
-    @property
+    @cached_property
     def roughness(self) -> float:
         """The noise in the band's slope, which minimising over the free directions exploits."""
         fit = self.fit
@@ -80,12 +78,15 @@ class Hypothesis:
             fit = replace(fit, sample=replace(fit.sample, bandwidth=_SATURATED))
         if not self.nuisance or fit.band_rows == 0 or fit.atom:
             return 0.0
+        return self.nuisance * self.narrowness * self.presence(fit) * self.design_effect / fit.band_rows
+
+    def presence(self, fit: Fitted) -> float:
+        """The mean of a^2 in the band of `fit`, over its mean in all rows."""
         heights = product(
             np.abs(fit.band_heights), None if fit.square_mass is None else fit.square_mass[fit.band]
         )
         everywhere = self.spread * self.df / (fit.total**2 / fit.effective_rows)
-        in_band = float(heights @ self.squares[fit.band] / heights.sum())
-        return self.nuisance * self.narrowness * in_band / everywhere * self.design_effect / fit.band_rows
+        return float(heights @ self.squares[fit.band] / heights.sum()) / everywhere
 
     @property
     def narrowness(self) -> float:
@@ -98,32 +99,7 @@ class Hypothesis:
             return float(np.log(np.maximum(np.linalg.eigvalsh(free @ gram @ free + held), 0.25)).sum())
 
         everywhere = 0.0 if self.fit.sample.limits is None else size(self.fit.gram)
-        return float(np.exp((everywhere - size(self.fit.near_gram)) / self.nuisance))
-
-    @property
-    def steepness(self) -> tuple[float, float]:
-        """The slope of the profile's root below, and above, the estimate, over its mean slope on both sides.
-
-        Much of the difference is noise. Scaling the cut-off by it evens out half of that difference.
-        """
-        fit, sample = self.fit, self.fit.sample
-        strength = min(2 - 2 * fit.effective_rows / _SMOOTH_ROWS, 1)
-        if self.df > 1 or not self.nuisance or fit.atom or strength <= 0:
-            return 1.0, 1.0
-        # Where the scores are skewed, as for the level in a tail, the difference is real and must stay.
-        skew = float(product(self.loadings[0] ** 3, fit.mass).sum()) / fit.total
-        strength *= 1 - min(abs(skew), 1) * (2 * sample.q - 1) ** 2
-        (held,) = self.basis
-        path = fit.cov @ held / np.sqrt(held @ fit.cov @ held)
-        steps = np.array([-_OWN, _OWN, -_BOTH, _BOTH])
-        errors = sample.errors(np.outer(steps, path @ sample.design))
-        scores = sample.to_units(errors * (np.linalg.solve(fit.slope, held) @ sample.design))
-        statistics = solve_likelihood(scores[:, None, :], sample.counts, tolerance=1e-8).statistic
-        slopes = np.sqrt(statistics) / np.abs(steps)
-        if not (np.isfinite(slopes).all() and slopes[2:].any()):
-            return 1.0, 1.0
-        below, above = np.clip(slopes[:2] / slopes[2:].mean(), 0.5, 1.6) ** strength
-        return float(below), float(above)
+        return min(float(np.exp((everywhere - size(self.fit.near_gram)) / self.nuisance)), _NARROWEST)
 
     @property
     def shrinkage(self) -> float:
