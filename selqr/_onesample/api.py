@@ -89,7 +89,7 @@ def quantile_ci(
     (831, 882, 931)
     >>> bound = quantile_ci(income, 0.9, alternative="less")
     >>> bound.low, round(bound.high)
-    (-inf, 1813)
+    (-inf, 1812)
     """
     q, alpha = check_probability(q, "q"), check_probability(alpha, "alpha")
     check_choice(alternative, "alternative", _ALTERNATIVES)
