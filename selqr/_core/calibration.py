@@ -33,7 +33,7 @@ _SMALL_TERM, _SMALL_JOINT_TERM, _SMALL_ESCAPE = 0.15, 0.05, 0.01
 
 # Fitted, not derived: the Bartlett term's further share once other coefficients are profiled out.
 _PROFILED_BARTLETT, _PER_ROUGHNESS, _LARGEST_TERM = 0.4, 3.0, 0.25
-_SELECTION = 0.18  # also fitted: the cost of letting a censored fit choose its own rows
+_SELECTION, _FULL_EXPOSURE = 0.2, 0.4  # also fitted: the cost of letting a censored fit choose its own rows
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def _corrected_law(hypothesis: Hypothesis, calibration: Calibration) -> Law:
     if hypothesis.fit.sample.units > 500 and hypothesis.fit.sample.starts is not None:
         term = max(term, bartlett_term(hypothesis, "empirical"))
     scale = (1 + hypothesis.squared_bias) * (1 + hypothesis.shrinkage) / (1 + hypothesis.roughness)
-    scale *= 1 + _SELECTION * np.sqrt(hypothesis.exposure)
+    scale *= 1 + _SELECTION * np.sqrt(min(hypothesis.exposure, _FULL_EXPOSURE))
     if hypothesis.nuisance:
         scale *= (
             1 + (_PROFILED_BARTLETT + _PER_ROUGHNESS * hypothesis.roughness) * min(term, _LARGEST_TERM) / df

@@ -115,7 +115,7 @@ class Hypothesis:
             lost += float((cov @ pulls * pulls).sum())
         return min(lost / max(float((self.cluster_scores**2).sum()), 1e-300), 1.0)
 
-    @property
+    @cached_property
     def exposure(self) -> float:
         """The share of the scores' variance from rows so near a limit that the data chose to keep them."""
         fit, design = self.fit, self.fit.sample.design

@@ -10,6 +10,7 @@ from selqr._core.likelihood import solve_likelihood
 
 _OWN, _BOTH = 1.5, 2.0  # standard errors over which one side's slope, and the two sides', are measured
 _SMOOTH_ROWS = 2000  # from here the two sides differ too little to repay a pass over the rows
+_EXPOSED = 0.25  # from this exposure to the limits, both sides keep one cut-off
 _PEAK_WEIGHT = 0.3  # fitted
 _NORMAL_PEAK = 0.1  # the mean of `peakedness` in small samples of normal errors
 
@@ -17,7 +18,8 @@ _NORMAL_PEAK = 0.1  # the mean of `peakedness` in small samples of normal errors
 def side_factors(hypothesis: Hypothesis) -> tuple[float, float]:
     """What multiplies the cut-off below, and above, the estimate."""
     fit = hypothesis.fit
-    strength = min(2 - 2 * fit.effective_rows / _SMOOTH_ROWS, 1)
+    # Near a censoring limit, too, the sides' difference is real: one side runs out of rows.
+    strength = min(2 - 2 * fit.effective_rows / _SMOOTH_ROWS, 1 - hypothesis.exposure / _EXPOSED)
     if hypothesis.df > 1 or not hypothesis.nuisance or fit.atom or not fit.band_rows or strength <= 0:
         return 1.0, 1.0
     # Where the scores are skewed, as for the level in a tail, the sides' difference is real and must stay.
