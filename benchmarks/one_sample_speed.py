@@ -11,6 +11,7 @@ from time import process_time
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from benchmarks.replication import write_results
 from selqr import SELWarning, quantile_ci
@@ -32,7 +33,8 @@ def measure(n: int = 1_000_000, repeats: int = 3) -> pd.DataFrame:
         "rounded": (rng.normal(size=n).round(3), 0.5),
     }
     rows = []
-    with warnings.catch_warnings():
+    # One thread, as np.sort has: processor time would also count BLAS threads that only wait.
+    with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", SELWarning)
         for data, (x, q) in cases.items():
             sort = _best(partial(np.sort, x), 2 * repeats)
