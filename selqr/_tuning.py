@@ -49,6 +49,10 @@ UNEVEN_SPACING, SAFE_SPACINGS = 30.0, 2.0
 # within half of it costs 95% intervals a point. On rounded versions of `standard`.
 TIE_JUMP = 1.0
 
+# The rows' worth, for each column, that keeps the Jacobian of a tied restricted fit regular. On `hours` and
+# `spending` beside their zeros: 1 lost coverage, and 0.001 only added length.
+TIED_RIDGE = 0.1
+
 # "auto" simulates only where the Bartlett term of one restriction, that of several, or the probability of an
 # unbounded end is above these. On `standard` and `regions`.
 SMALL_TERM, SMALL_JOINT_TERM, SMALL_UNBOUNDED = 0.15, 0.05, 0.01

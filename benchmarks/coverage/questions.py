@@ -51,8 +51,8 @@ def real(name: str, rows: int, rng: np.random.Generator) -> Sample:
 
 @cache
 def real_truth(name: str, q: float) -> np.ndarray:
-    """The population's own two last slopes."""
-    return np.asarray(SELQuantReg(*population(name)[:2]).fit(q).params[-2:])
+    """The population's own two last slopes, unsmoothed."""
+    return np.asarray(SELQuantReg(*population(name)[:2]).fit(q).comparator("lad").params[-2:])
 
 
 def simulated_truth(q: float) -> np.ndarray:

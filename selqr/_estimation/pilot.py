@@ -161,10 +161,30 @@ def _atom_beside(task: Task, residuals: Array, sides: Sides) -> float:
         design, wanted = part.within(part.design / part.bandwidth, None), part.within(residuals[tied], None)
         move, _, rank, _ = np.linalg.lstsq(design.T, wanted, rcond=1e-9)
         exact = np.abs(move @ design - wanted).max() < 1e-6 * error
-        within = np.linalg.norm(move) < error * (_REACH - 1 + np.sqrt(rank))
-        if exact and within and task.jump(tied, int(rank)) >= TIE_JUMP:
-            return task.share(tied)
+        if not exact:
+            continue
+        gaps = move @ moments.design - residuals * moments.bandwidth
+        if _score_on_arrival(task, gaps, move) < _REACH - 1 + np.sqrt(rank):
+            met = np.flatnonzero(moments.response == moments.response[tied[0]])
+            met = met[np.abs(gaps[met]) < 1e-5 * error] if moments.by_row else tied
+            if task.jump(met, int(rank)) >= TIE_JUMP:
+                return task.share(met)
     return 0.0
+
+
+def _score_on_arrival(task: Task, gaps: Array, move: Array) -> float:
+    """In standard deviations, along a `move` from the pilot and just short of its end, which has `gaps`.
+
+    This needs no density. Beside a mass the residuals thin out, so that a move of many standard errors may
+    cross few rows.
+    """
+    moments, along = task.solver(task.floor).moments, move
+    if moments.instruments is not moments.design:
+        along = moments.instruments @ product(move @ moments.design, moments.mass)
+    gaps = moments.concentrated((gaps - 1e-3 * move @ moments.design)[None])
+    return float(
+        moments.total(moments.errors(gaps))[0] @ along / (task.noise * np.linalg.norm(along) + 1e-300)
+    )
 
 
 def untied_distance(task: Task, residuals: Array, beyond: float) -> float:

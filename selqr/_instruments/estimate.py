@@ -50,13 +50,10 @@ def estimate_instrumented(
 
 
 def _tied_share(rows: Rows, found: Estimate, q: float) -> float:
-    moments = rows.moments(
-        rows.endog - rows.centres, q, 1.0 if found.scale is None else found.scale, EPANECHNIKOV
-    )
-    task, residuals = (
-        Task(moments, rows.effective_count, rows.total, 0.0),
-        found.residuals / moments.bandwidth,
-    )
+    scale = 1.0 if found.scale is None else found.scale
+    moments = rows.moments(rows.endog - rows.centres, q, scale, EPANECHNIKOV, instruments=rows.instruments)
+    task = Task(moments, rows.effective_count, rows.total, _UNSMOOTHED * found.natural)
+    residuals = found.residuals / scale
     return point_mass(task, Pilot(found.params, found.bandwidth, 0.0), residuals, task.sides(residuals))
 
 

@@ -5,11 +5,12 @@ import numpy as np
 from selqr._likelihood.multipliers import solve_likelihood
 from selqr._moments.moments import Moments
 from selqr._numerics.arrays import Array, apply, dot, product, symmetric_power
+from selqr._numerics.spacing import hall_sheather
 from selqr._search.descent import Found
 from selqr._search.near_rows import NearRows, Split
 from selqr._search.profile import minimise_ratio
 from selqr._search.surface import Surface
-from selqr._tuning import FADED, FAR_SHARE
+from selqr._tuning import FADED, FAR_SHARE, TIED_RIDGE
 from selqr._units.base import FixedUnits, Units
 
 _SHARE_STEPS = 4  # any shares give a valid statistic, and further steps only lower it a little
@@ -94,26 +95,47 @@ class TiedProjection(Projection):
     takes_shares = True
 
     def at(self, split: Split, hypotheses: Array, points: Array, shares: Array) -> Found:  # type: ignore[override]
-        moments = split.near
-        value = self._ratio(split, hypotheses, product(shares - moments.q, moments.weights))
-        converged = ~np.isnan(value)
-        if moments.by_row and self.bases.shape[1] < moments.columns:
-            surface = self.near.surface(split)
-            shares = self._best_shares(surface, self.bases[hypotheses], moments.gaps(points), shares)
-            scores, counts = surface.unit_scores(product(shares - moments.q, moments.weights))
-            value = np.fmin(value, solve_likelihood(scores, counts, tolerance=1e-3).statistic)
-        return Found(points, value, converged)
+        moments, bases = split.near, self.bases[hypotheses]
+        errors = product(shares - moments.q, moments.weights)
+        if not moments.by_row or bases.shape[1] == moments.columns:
+            value = self._ratio(split, hypotheses, errors)
+            return Found(points, value, ~np.isnan(value))
+        surface, gaps = self.near.surface(split), moments.gaps(points)
+        scores, counts = surface.unit_scores(errors)
+        value = solve_likelihood(self._along(moments, bases, gaps) @ scores, counts, tolerance=1e-6).statistic
+        shares = self._best_shares(surface, gaps, shares)
+        scores, counts = surface.unit_scores(product(shares - moments.q, moments.weights))
+        least = solve_likelihood(scores, counts, tolerance=1e-3).statistic
+        return Found(points, np.fmin(value, least), ~np.isnan(value))
 
-    def _best_shares(self, surface: Surface, bases: Array, gaps: Array, shares: Array) -> Array:
-        """They move by x'd, for a d in the nuisance directions. A share that reaches 0 or 1 stays there."""
+    def _along(self, moments: Moments, bases: Array, gaps: Array) -> Array:
+        """R D^-1, for the D at each restricted fit. Where that cuts through a mass, D is not the estimate's.
+
+        The window holds a Hall-Sheather share of the rows.
+        """
+        fit, sizes = self.fit, np.abs(gaps)
+        share = hall_sheather(moments.q, fit.effective_rows)
+        mass, order = np.ones(moments.rows) if moments.mass is None else moments.mass, np.argsort(sizes)
+        last = np.minimum((np.cumsum(mass[order], axis=1) < share * fit.total).sum(axis=1), moments.rows - 1)
+        each = np.arange(len(gaps))
+        windows = sizes[each, order[each, last], None] + fit.slack
+        heights = np.maximum(1 - (sizes / windows) ** 2, 0) * mass
+        jacobian = moments.jacobian(heights)
+        ridge = TIED_RIDGE * np.einsum("pii->p", jacobian) / (share * fit.effective_rows) + 1e-100
+        moves = np.linalg.solve(
+            jacobian + ridge[:, None, None] * np.eye(moments.columns), bases.swapaxes(1, 2)
+        )
+        return np.linalg.qr(moves)[0].swapaxes(1, 2)
+
+    def _best_shares(self, surface: Surface, gaps: Array, shares: Array) -> Array:
+        """They move by x'd. A share that reaches 0 or 1 stays there."""
         moments, free = surface.moments, np.abs(gaps) < self.fit.slack / 4
         scores, counts = surface.unit_scores(product(shares - moments.q, moments.weights))
         counted = scores if counts is None else scores * counts[..., None, :]
         whiten = symmetric_power(counted @ scores.swapaxes(1, 2), -0.5, 1e-10)
-        nuisance = np.eye(moments.columns) - bases.swapaxes(1, 2) @ bases
         for _ in range(_SHARE_STEPS):
             total = apply(whiten, moments.total(product(shares - moments.q, moments.weights)))
-            jacobian = whiten @ moments.jacobian(product(1.0 * free, moments.mass)) @ nuisance
+            jacobian = whiten @ moments.jacobian(product(1.0 * free, moments.mass))
             normal = (turned := jacobian.swapaxes(1, 2)) @ jacobian
             normal += (1e-11 * np.einsum("pii->p", normal) + 1e-200)[:, None, None] * np.eye(moments.columns)
             wanted = shares - free * (
