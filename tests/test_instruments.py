@@ -265,3 +265,14 @@ def test_extra_instrument_without_an_endogenous_regressor_tests_its_exclusion():
     valid, invalid = (IVSELQuantReg(data.x + data.u, exog, exog.join(data[z])).fit() for z in ("e", "d"))
     assert valid.overid_test().pvalue > 0.01 and invalid.overid_test().pvalue < 1e-6
     assert valid.first_stage.empty and np.isfinite(valid.summary_frame()).all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore::selqr.SELWarning")
+def test_standard_errors_widen_where_the_instruments_say_nothing():
+    """The sandwich alone covers under half of these."""
+    draw, rng = Cell(1000, 0.75, "continuous", 3, 1, "lognormal").sampler(), np.random.default_rng(0)
+    covered = []
+    for sample in (draw(rng) for _ in range(25)):
+        res = IVSELQuantReg(sample.endog, sample.exog, sample.instrument).fit(0.75)
+        covered.append(abs(res.params[-1] - sample.truth[-1]) < 1.96 * res.bse[-1])
+    assert np.mean(covered) > 0.7

@@ -75,6 +75,8 @@ def covariance(solution: Solution) -> tuple[Array, bool]:
     ) ** 2
     # An unbounded side says nothing of the spread, so the other side, or the sandwich, stands for it.
     others = np.maximum(np.nan_to_num(squares[:, ::-1], posinf=0), variances[chosen, None])
+    if not solution.identified:  # two such sides show that the Jacobian is noise, and the sandwich too small
+        others[np.isinf(squares).all(axis=1)] *= _REACH**2
     squares = np.where(np.isinf(squares), others, squares)
     # On a lattice the estimate errs by a whole step or not at all, so the error must reach the further end.
     measured = squares.max(axis=1) if fit.unsmoothed else squares.mean(axis=1)

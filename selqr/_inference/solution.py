@@ -101,6 +101,11 @@ class Solution:
         model = self.instrumented
         return model.exogenous % self.fit.moments.columns if model else 0
 
+    @property
+    def identified(self) -> bool:
+        """Whether the design alone ensures that the Jacobian is regular, as it cannot with instruments."""
+        return self.instrumented is None
+
     def to_points(self, params: Array) -> Array:
         return (params - self.params) @ self.inverse.T
 
