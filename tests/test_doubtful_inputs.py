@@ -101,3 +101,21 @@ def test_multiple_imputation():
     np.testing.assert_allclose(pooled.params, whole.params, atol=3 * whole.bse.max())
     with pytest.raises(ValueError, match="start_params"):
         whole.model.fit(start_params=[0])
+
+
+@pytest.mark.parametrize(
+    "kind", [lambda s: s, np.asarray, list, lambda s: s.astype("Int64"), lambda s: s[::-1]]
+)
+def test_a_subset_of_zeros_and_ones_is_an_indicator(kind):
+    data = frame(200)
+    indicator = (data.x > data.x.median()).astype(float).mask(data.index == 3)
+    found, expected = (SELQuantReg.from_formula("y ~ x", data, s) for s in (kind(indicator), indicator == 1))
+    np.testing.assert_array_equal(found.endog, expected.endog)
+
+
+def test_a_subset_that_is_a_factor_is_warned_of_and_a_resample_is_not():
+    data = frame(200)
+    with pytest.warns(SELWarning, match="read as labels of rows"):
+        SELQuantReg.from_formula("y ~ 1", data, subset=1 + data.index.to_numpy() % 3)
+    labels = np.random.default_rng(0).integers(200, size=200)
+    np.testing.assert_array_equal(SELQuantReg.from_formula("y ~ x", data, labels).endog, data.y[labels])

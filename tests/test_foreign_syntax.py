@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -105,3 +106,25 @@ def test_a_dot_never_makes_a_regressor_its_own_instrument(set_engine):
             IVSELQuantReg.from_formula(formula, data)
     model = IVSELQuantReg.from_formula("y ~ . - d - k + [d ~ k]", data)
     assert_array_equal(model.instrument[:, 1:], data[["x", "k"]])
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"absorb": "id^k"}, "write 'id:k'"),
+        ({"absorb": "i.id#i.k"}, "write 'id:k'"),
+        ({"groups": "id + k"}, "['id', 'k']"),
+        ({"absorb": ["id[x]", "k"]}, "C(id):x"),
+        ({"absorb": "id#c.x"}, "C(id):x"),
+        ({"psu": "id"}, "'groups'"),
+        ({"fpc": 100}, "with replacement"),
+    ],
+)
+def test_other_packages_options_are_refused_with_advice(options, advice):
+    with pytest.raises((TypeError, ValueError), match=re.escape(advice)):
+        build("y ~ x", FRAME, **options)
+
+
+def test_an_index_of_column_names_is_a_list_of_them():
+    found, expected = (build("y ~ x", FRAME, absorb=kind(["id", "k"])) for kind in (pd.Index, list))
+    assert_array_equal(found.fit().params, expected.fit().params)

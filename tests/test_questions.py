@@ -199,3 +199,33 @@ def test_what_needs_the_rows_says_so():
     assert lazy.fit_quantiles([0.1, 0.9]).difference(0.9, 0.1).pvalue["x"] < 0.001
     with pytest.raises(ValueError, match="stay on the workers"):
         lazy.fit().marginal_effects()
+
+
+def test_a_grid_s_summary_shows_the_uniform_band(grid):
+    summary, band = grid.summary(params="x", uniform=True), grid.conf_int(params="x", uniform=True)
+    shown = [float(end) for cell in summary.tables[1].data[2][1:] for end in cell.strip("[]").split(",")]
+    np.testing.assert_allclose(shown, band.iloc[0], atol=6e-4)
+    assert "uniform 95%" in str(summary)
+    assert "pointwise 95%" in str(grid.summary(params="x"))
+
+
+def test_the_test_of_no_effect_takes_all_slopes_by_default(grid):
+    assert grid.test_zero() == grid.test_zero(["x", "d", "z2"])
+
+
+def test_a_factor_stands_for_each_of_its_levels(engine):
+    res = fit("y ~ x + arm", DATA.assign(arm=np.array(list("abc"))[DATA.index % 3]))
+    assert res.el_test("arm").pvalue == res.el_test("arm[T.b] = 0, arm[T.c] = 0").pvalue
+    assert res.el_test(["arm", "x = 1"]).df == 3
+    np.testing.assert_allclose(
+        res.contrast("arm", over="x").coef, res.params.filter(like="arm") / res.params.x
+    )
+
+
+@pytest.mark.filterwarnings("ignore::selqr.DegenerateDataWarning")
+def test_a_ratio_of_two_tied_zeros_has_no_estimate():
+    res = fit("y ~ x", DATA.assign(y=DATA.y * (DATA.index % 5 == 0)))
+    with pytest.warns(UnboundedIntervalWarning):
+        row = res.contrast("x", over="Intercept").iloc[0]
+    assert np.isnan(row.coef)
+    assert [row.lower, row.upper] == [-np.inf, np.inf]

@@ -251,3 +251,25 @@ def test_a_plot_marks_an_infinite_end():
 def test_a_grids_latex_has_minus_signs_in_its_intervals():
     grid = SELQuantReg(np.arange(101.0) - 200).fit_quantiles([0.25, 0.75])
     assert len(re.findall(r"\{\[\}\$-[\d.]+\$, \$-[\d.]+\$\]", grid.summary().as_latex())) == 2
+
+
+@pytest.mark.filterwarnings("ignore::selqr.DegenerateDataWarning")
+@pytest.mark.parametrize("removed", [False, True])
+def test_a_tied_fit_is_printed_without_its_rounding(removed):
+    treated = np.arange(400) % 2
+    data = {"t": treated, "y": np.where(np.arange(400) < 160, 0, 20 + treated * (np.arange(400) % 7))}
+    grid = SELQuantReg.from_formula("y ~ t", data).fit_quantiles([0.1, 0.6])
+    if removed:
+        grid.save(file := io.BytesIO(), remove_data=True)
+        grid = pickle.loads(file.getvalue())
+    rows = grid.summary().tables[1].data
+    assert [row[1] for row in rows[1:]] == [*["0.0000", "[0.000, 0.000]"] * 2, "none, for ties"]
+    assert "e-0" not in str(grid[0.1].summary()) + str(grid.summary())
+    assert not grid[0.1].for_table().params.any()
+
+
+def test_the_summary_names_the_clusters(engel):
+    res = SELQuantReg.from_formula(
+        "foodexp ~ income", engel.assign(town=engel.index // 5), groups="town"
+    ).fit()
+    assert re.search(r"Clustered by: +town", str(res.summary()))

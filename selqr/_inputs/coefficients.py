@@ -43,12 +43,16 @@ class Coefficients:
             return [self.names.index(item)]
         if isinstance(item, numbers.Integral) and -count <= int(item) < count:
             return [int(item) % count]
-        for name, positions in groups.items() if isinstance(item, str) else ():
-            if str(name).replace(" ", "") == item.replace(" ", ""):  # the engines respace a term's code
-                return positions
+        if isinstance(item, str) and (positions := self._group(item)):
+            return positions
         close = difflib.get_close_matches(str(item), list(map(str, [*groups, *self.names])), n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"They are {self.names}."
         raise ValueError(f"params has {item!r}, which is not one of the coefficients or terms. {hint}")
+
+    def _group(self, text: str) -> list[int] | None:
+        """Whatever the spaces, since the engines respace a term's code."""
+        groups = {str(name).replace(" ", ""): own for name, own in {**self.factors, **self.terms}.items()}
+        return groups.get(text.replace(" ", ""))
 
     def restrictions(self, hypothesis: Any) -> tuple[Array, Array]:
         """R and r of ``R @ params == r``, from any form that `t_test` takes under either engine."""
@@ -77,6 +81,14 @@ class Coefficients:
             # Each name may be bare, or in formulaic's backticks. A bare number is never a name.
             bare = [f"\0{j}" if _is_numeral(name) else str(name) for j, name in enumerate(self.names)]
             quoted = [f"`{name}`" if f"`{name}`" not in bare else f"\0`{name}`" for name in self.names]
+            # A term or a factor stands for each of its coefficients.
+            whole = [self._group(part) if part not in bare else None for part in parts]
+            if any(whole):
+                each = [
+                    (np.eye(count)[own], np.zeros(len(own))) if own else self._parsed(part)
+                    for part, own in zip(parts, whole, strict=True)
+                ]
+                return np.vstack([rows for rows, _ in each]), np.concatenate([r for _, r in each])
             found = patsy.DesignInfo(bare + quoted).linear_constraint(hypothesis)
             return found.coefs[:, :count] + found.coefs[:, count:], found.constants[:, 0]
         pair = isinstance(hypothesis, tuple) and len(hypothesis) == 2

@@ -85,6 +85,19 @@ def _foreign(
         yield found[0], f"For interactions up to that order, write (a + b) ** {found[1]}."
 
 
+def foreign_factor(text: str, columns: pd.Index) -> str:
+    """For fixest's and Stata's ways of writing a factor of `absorb` or `groups`; else nothing."""
+    names = re.split(r"[#^*+\[\] ]+", text.strip(" ]"))
+    if len(names) < 2 or not all(re.sub(r"^[ic]\.", "", name) in columns for name in names):
+        return ""
+    slopes, names = "[" in text or "#c." in text, [re.sub(r"^[ic]\.", "", name) for name in names]
+    if slopes:
+        advice = f"For a slope in each level, put C({names[0]}):{names[1]} in the formula."
+    else:
+        advice = f"For their combinations write {':'.join(names)!r}, and for each apart {names}."
+    return f"not selqr's syntax. {advice}"
+
+
 def _prefixed(prefix: str, name: str) -> str:
     """For Stata's operators."""
     if prefix == "c":

@@ -72,7 +72,10 @@ def check_within_rank(rows: Rows, names: list[Any]) -> None:
         _ = rows.basis
     except CollinearColumns as error:
         shown = [repr(names[j]) for j in error.columns if j < len(names)]
-        listed, several = ", ".join(shown), len(shown) > 1
+        listed, several = (
+            ", ".join(shown[:8]) + f" and {len(shown) - 8} more" * (len(shown) > 8),
+            len(shown) > 1,
+        )
         if isinstance(error, ConstantWithinGroups):
             raise DesignError(
                 f"exog column{'s' * several} {listed} {'are' if several else 'is'} constant within each "
@@ -81,5 +84,6 @@ def check_within_rank(rows: Rows, names: list[Any]) -> None:
             ) from None
         raise DesignError(
             f"exog columns {listed} are collinear with the effects of absorb, as age is with year dummies. "
-            "Drop one; for a factor, keep the formula's intercept so that a level is left out."
+            f"Drop one, as with drop_cols=[{shown[-1] if shown else ''}]; for a factor, keep the formula's "
+            "intercept so that a level is left out."
         ) from None

@@ -11,17 +11,18 @@ import pandas as pd
 from selqr._exceptions import SELWarning, warn
 from selqr._inputs.arrays import column_names, missing_rows, narrowed, to_frame, to_pandas, with_levels
 from selqr._inputs.columns import outside_names, used_columns
-from selqr._inputs.foreign import check_syntax
+from selqr._inputs.foreign import check_syntax, foreign_factor
 from selqr._inputs.formula import Formula, FormulaError, Learnt, Parsed, not_a_column
 from selqr._inputs.gaps import Gaps
 from selqr._inputs.lazy import check_order, computed, computed_together, is_dask, is_lazy
 from selqr._inputs.reading import Reading
-from selqr._inputs.several import interaction, keys_of, option_of, spread_out
+from selqr._inputs.several import SEVERAL, interaction, keys_of, option_of, spread_out
 from selqr._inputs.survey import Stratified, unit_counts
 from selqr._inputs.table import MISSING, ROW_OPTIONS, DesignError, kind_of, reindexed, row_option
 from selqr._numerics.arrays import Array
 from selqr._options import check_choice
 
+_REPEATS = 4  # on average, which no resample of the rows' labels has
 _MOST_NAMES = 5000  # a longer list holds labels, not the names of columns
 
 
@@ -74,6 +75,7 @@ def read_frame(
     drop = check_choice(options.pop("missing", "drop"), "missing", MISSING) == "drop"
     given = {name: options.pop(name) for name in ROW_OPTIONS if name in options}
     columns = column_names(data)
+    given |= {name: list(given[name]) for name in SEVERAL if _are_columns(given.get(name), columns)}
     try:
         parsed = [Parsed(text, columns) for text in formulas.values()]
     except ValueError:
@@ -143,6 +145,12 @@ def read_frame(
     return Read(arguments, main.formula, sources, np.flatnonzero(~kept), main.reading, (kept & weighed)[at])
 
 
+def _are_columns(value: Any, columns: pd.Index) -> bool:
+    """As from ``data.filter(like="brr").columns``."""
+    named = isinstance(value, pd.Index) and value.inferred_type == "string"
+    return named and value.is_unique and bool(value.isin(columns).all())
+
+
 def _learn(
     parsed: list[Parsed], frame: pd.DataFrame, namespace: dict[str, Any], keep: Array, complete: Array
 ) -> tuple[list[tuple[Learnt, Array]], Array]:
@@ -208,6 +216,7 @@ class _Source:
             subset = subset.to_numpy()
             if subset.dtype == object and pd.api.types.infer_dtype(subset) == "boolean":
                 subset = np.equal(subset, True)  # a null is not selected
+        subset = _as_mask(subset, len(self.data))
         try:
             return pd.Series(np.arange(len(self.data)), self.data.index).loc[subset].to_numpy()
         except (
@@ -228,7 +237,8 @@ class _Source:
             if value not in (data := with_levels(self.data, [value])).columns:
                 if ":" in value and option_of(name) in ("absorb", "groups", "strata"):
                     return interaction(value, lambda part: self.option(part, name))
-                raise ValueError(f"{option_of(name)}={value!r} is {not_a_column(value, self._columns)}")
+                advice = foreign_factor(value, self._columns) or not_a_column(value, self._columns)
+                raise ValueError(f"{option_of(name)}={value!r} is {advice}")
             return row_option(data[value].iloc[self._positions], name, None, len(self.index))
         check_order(value, name)
         value = computed(value)
@@ -293,6 +303,25 @@ class _Source:
         if not self._whole:
             frame = used_columns(frame.iloc[self._positions], set(frame))
         return frame, namespace
+
+
+def _as_mask(subset: Any, rows: int) -> Any:
+    """A column of 0 and 1 is an indicator, as in Stata. As labels it would repeat the first two rows."""
+    if not isinstance(subset, pd.Series | np.ndarray | list) or np.shape(subset) != (rows,) or rows <= 2:
+        return subset
+    values = pd.Series(subset)
+    if values.dtype.kind not in "iuf":
+        return subset
+    if values.dropna().isin([0, 1]).all():
+        mask = values.eq(1).fillna(False).astype(bool)
+        return mask if isinstance(subset, pd.Series) else mask.to_numpy()
+    if _REPEATS * values.nunique() < rows:
+        warn(
+            f"subset has only {values.nunique()} distinct values, and is read as labels of rows, which are "
+            "then repeated. To select by a column's value, pass a condition such as subset=data.g == 1.",
+            SELWarning,
+        )
+    return subset
 
 
 def _check_undefined(frame: pd.DataFrame, undefined: Array) -> None:

@@ -58,7 +58,18 @@ class Report:
     settings: Facts
     counts: dict[str, float]
     warnings: list[str]
+    blur: Array | float = 0.0  # of each coefficient, where ties leave the fit unsmoothed
     tests: Sequence[tuple[str, object]] = ()  # facts that differ between the quantiles of a grid
+
+    @property
+    def shown(self) -> Array:
+        """The `values`, with no figure that is only the `blur`."""
+        return np.where(np.abs(self.values) <= np.outer(self.blur, [1, 1, 0, 1, 1]), 0.0, self.values)
+
+    @property
+    def shown_bandwidth(self) -> str:
+        automatic = isinstance(self.bandwidth_rule, str)
+        return "none, for ties" if automatic and np.any(self.blur) else f"{self.bandwidth:.4g}"
 
     def sizes(self) -> Facts:
         labels = {"nobs": "No. Observations"} | _COUNTS
@@ -72,12 +83,12 @@ def cov_type(counts: dict[str, float]) -> str:
 
 def fit_summary(fit: Report, title: str | None) -> Summary:
     rows = [["", "coef", "std err", "p-value", f"[{fit.alpha / 2:g}", f"{1 - fit.alpha / 2:.12g}]"]]
-    for name, (estimate, error, pvalue, *ends) in zip(fit.names, fit.values.tolist(), strict=True):
+    for name, (estimate, error, pvalue, *ends) in zip(fit.names, fit.shown.tolist(), strict=True):
         shown = figures(estimate, [error, *ends], error)
         rows.append([name, *shown[:2], f"{pvalue:.3f}", *shown[2:]])
     settings, sizes = list(fit.settings), [*fit.sizes(), *fit.tests]
-    rule = f" ({fit.bandwidth_rule})" if isinstance(fit.bandwidth_rule, str) else ""
-    settings[2:2] = [("Quantile", f"{fit.q:.12g}"), ("Bandwidth", f"{fit.bandwidth:.4g}{rule}")]
+    rule = f" ({fit.bandwidth_rule})" if isinstance(fit.bandwidth_rule, str) and not np.any(fit.blur) else ""
+    settings[2:2] = [("Quantile", f"{fit.q:.12g}"), ("Bandwidth", fit.shown_bandwidth + rule)]
     if "informing" in fit.counts:
         sizes.append(("Informing the fit", f"{fit.counts['informing']:.0f}"))
     if "block" in fit.counts:
@@ -94,9 +105,9 @@ def fit_summary(fit: Report, title: str | None) -> Summary:
     return Summary(_TITLE if title is None else title, settings, rows, notes, sizes)
 
 
-def grid_summary(fits: Sequence[Report], title: str | None, crossing: str | None) -> Summary:
+def grid_summary(fits: Sequence[Report], title: str | None, crossing: str | None, uniform: bool) -> Summary:
     """A column for each quantile, with each estimate above its interval."""
-    first, tables = fits[0], [fit.values for fit in fits]
+    first, tables = fits[0], [fit.shown for fit in fits]
     rows = [["", *(f"q={fit.q:.12g}" for fit in fits)]]
     for j, name in enumerate(first.names):
         errors = [float(table[j, 1]) for table in tables]
@@ -104,7 +115,7 @@ def grid_summary(fits: Sequence[Report], title: str | None, crossing: str | None
         cells = [figures(table[j, 0], table[j, 3:].tolist(), error) for table in tables]
         rows.append([name, *(cell[0] for cell in cells)])
         rows.append(["", *(f"[{low}, {high}]" for _, low, high in cells)])
-    rows.append(["Bandwidth", *(f"{fit.bandwidth:.4g}" for fit in fits)])
+    rows.append(["Bandwidth", *(fit.shown_bandwidth for fit in fits)])
     for j, (label, _) in enumerate(first.tests):
         rows.append([label, *(str(fit.tests[j][1]) for fit in fits)])
     if "informing" in first.counts:
@@ -118,9 +129,10 @@ def grid_summary(fits: Sequence[Report], title: str | None, crossing: str | None
     for fit in fits:
         for note in fit.warnings:
             warnings.setdefault(note, []).append(f"{fit.q:.12g}")
-    level = 100 * (1 - first.alpha)
+    level, kind = 100 * (1 - first.alpha), "uniform" if uniform else "pointwise"
     notes = [
-        f"In brackets: pointwise {level:g}% smoothed empirical likelihood intervals.",
+        f"In brackets: {kind} {level:g}% smoothed empirical likelihood intervals.",
+        *["Each coefficient's intervals hold at all these quantiles at once."] * uniform,
         *[_UNBOUNDED] * any(np.isinf(table[:, 3:]).any() for table in tables),
         *(f"Warning (q={', '.join(quantiles)}): {note}" for note, quantiles in warnings.items()),
         *[f"Warning: {crossing}"] * bool(crossing),

@@ -36,16 +36,18 @@ class ZeroTest:
         return f"Test of no effect at any quantile: {names}\n{result}, at q = {self.q:g}"
 
 
-def _choices(fit: Fit, where: str, options: dict[str, Any]) -> tuple[Any, bool]:
+def choices(fit: Fit, where: str, options: dict[str, Any]) -> tuple[Any, bool]:
     """The calibration in `options`, and whether they ask for Wald's method."""
     reject_unknown(where, options, ("method", "calibration", *_DRAWS))
     chosen = fit.calibration(options.get("calibration", "auto"), *map(options.get, _DRAWS))
     return chosen, is_wald(options.get("method", "sel"), chosen)
 
 
-def uniform_ends(fits: list[Fit], positions: list[int], alpha: float, options: dict[str, Any]) -> Array:
-    """(fits, coefficients, 2)."""
-    (chosen, wald), contrasts = _choices(fits[0], "conf_int", options), np.eye(len(fits[0].params))[positions]
+def uniform_ends(
+    fits: list[Fit], positions: list[int], alpha: float, chosen: Any, wald: bool = False
+) -> Array:
+    """(fits, coefficients, 2), with the `chosen` calibration."""
+    contrasts = np.eye(len(fits[0].params))[positions]
     alpha = check_probability(alpha, "alpha")
     alphas = joint.band_alphas([fit.inference for fit in fits], contrasts, alpha, chosen.draws.seed)
     if wald:
@@ -93,7 +95,7 @@ class Across:
         if fits[0] is fits[1]:
             raise ValueError(f"first and second must be two quantiles; both are {first!r}.")
         (chosen, wald), positions = (
-            _choices(fits[0], "difference", options),
+            choices(fits[0], "difference", options),
             fits[0].coefficients.positions(params),
         )
         inferences, contrasts = [fit.inference for fit in fits], np.eye(len(fits[0].params))[positions]
@@ -137,7 +139,7 @@ class Across:
     @suggest_keywords
     def test_zero(
         self,
-        params: Any,
+        params: Any = None,
         *,
         calibration: str = "auto",
         n_draws: int | None = None,
@@ -152,8 +154,8 @@ class Across:
 
         Parameters
         ----------
-        params : str, int or a sequence of them
-            Coefficients, terms or factors.
+        params : str, int or a sequence of them, optional
+            Coefficients, terms or factors; by default all but the constant.
         calibration, n_draws, rng, n_jobs, progress : optional
             As for a single result's `conf_int`.
 
@@ -170,6 +172,8 @@ class Across:
         """
         first, inferences = self._fits[0], [fit.inference for fit in self._fits]
         chosen = first.calibration(calibration, n_draws, rng, n_jobs, progress)
+        slopes = [name for j, name in enumerate(first.names) if j != first.dataset.constant]
+        params = (slopes or None) if params is None else params
         restriction = np.eye(len(first.params))[first.coefficients.positions(params)]
         pvalues = np.array(
             [each.pvalue(restriction, np.zeros(len(restriction)), chosen) for each in inferences]
@@ -200,12 +204,12 @@ class Across:
         >>> grid.marginal_effects().index.tolist()
         [(0.25, 'x'), (0.75, 'x')]
         """
-        choices, alpha = (
-            _choices(self._fits[0], "marginal_effects", options),
+        chosen, alpha = (
+            choices(self._fits[0], "marginal_effects", options),
             check_probability(alpha, "alpha"),
         )
         matrix, index = average_changes(self._fits[0], variables, at, by)
-        tables = (combinations(fit, matrix, np.zeros(len(matrix)), alpha, *choices) for fit in self._fits)
+        tables = (combinations(fit, matrix, np.zeros(len(matrix)), alpha, *chosen) for fit in self._fits)
         frames = [pd.DataFrame(table, index, FRAME_COLUMNS) for table in tables]
         return pd.concat(frames, keys=self.quantiles, names=["q"])
 

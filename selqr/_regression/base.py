@@ -21,6 +21,8 @@ from selqr._regression.unsupported import DASK, check_supported
 
 _FROM_DATASET = {"data", "endog", "exog", "formula", "nobs", "df_model", "df_resid", "k_constant"}
 
+ADVICE = {"fpc": "Units are taken as drawn with replacement, which is conservative; leave it out."}
+
 
 class BaseModel(Model):
     # The fields of `Options` that a model takes, and its options that have a value for each row.
@@ -59,7 +61,7 @@ class BaseModel(Model):
     ) -> None:
         """From a constructor's arguments."""
         check_supported(self._features_of(given))
-        reject_unknown(type(self).__name__, given, self._keywords())
+        reject_unknown(type(self).__name__, given, self._keywords(), ADVICE)
         options = Options.checked(given)
         self.__dict__.update({name: getattr(options, name) for name in self._settings})
         table = make_table(endog, exog, {name: given.get(name) for name in self._row_options}, missing)

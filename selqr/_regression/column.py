@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
@@ -23,7 +24,7 @@ class Column(ResultsWrapper):
         self.params, self.bse, self.pvalues = (
             pd.Series(values, names, copy=True)
             for values in (
-                fit.params[positions],
+                np.where(np.abs(fit.params) <= fit.blur, 0.0, fit.params)[positions],
                 fit.errors()[positions],
                 fit.profiled(None, calibration, positions),
             )
@@ -36,7 +37,8 @@ class Column(ResultsWrapper):
         ends = fit_of(self._fit).profiled(
             check_probability(alpha, "alpha"), self._calibration, self._positions
         )
-        return pd.DataFrame(ends, self.params.index)
+        blur = fit_of(self._fit).blur[self._positions or slice(None), None]
+        return pd.DataFrame(np.where(np.abs(ends) <= blur, 0.0, ends), self.params.index)
 
 
 _Column = Column  # its name in pickles from 0.1.0, whose `_fit` is a result

@@ -110,6 +110,8 @@ def describe(fit: Any) -> Iterator[SELWarning]:
                 "time has no effect on the estimate or its intervals with bias_correction=False."
             )
         yield from _panel_warnings(solution, fit.model.q, corrected)
+    if "clusters" in fit.counts and "strata" not in fit.counts and all(names := dataset.names_of("groups")):
+        fit.facts["Clustered by"] = ", ".join(names)
     if design := next((name for count, name in _DESIGNS.items() if count in fit.counts), None):
         fit.facts["Design"] = design
     yield from (units := solution.fit.units).warnings(solution.fit)

@@ -41,7 +41,7 @@ def fit_warnings(fit: Any) -> Iterator[SELWarning]:
         name = "absorb" if fit.model.groups is None and dataset.levels else "groups"
         yield SmallSampleWarning(
             f"{name} has only {units:.0f} clusters for {columns} coefficients; with fewer than "
-            f"{_FEW_CLUSTERS}, or fewer than the coefficients, intervals may be too short or unbounded."
+            f"{_FEW_CLUSTERS}, or no more than the coefficients, intervals may be too short or unbounded."
         )
     if tied == 1:
         yield DegenerateDataWarning(

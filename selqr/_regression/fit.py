@@ -23,6 +23,7 @@ from selqr._saving.plain import encode
 from selqr._saving.solutions import solution_from, solution_state
 
 _QUICK = 2e8  # rows times columns squared, up to which intervals take a few seconds at most
+_BLUR = 3  # times the slack, which an end adds and a standard error may double
 _SIDES = ("left", "right")
 _PLAIN = ("params", "bandwidth", "converged", "notes", "counts", "facts", "extras")  # saved as they are
 
@@ -121,6 +122,15 @@ class Fit:
         else:  # in the solvers' coordinates no precision is lost to badly scaled columns
             cov, valid, rows = self.inference.cov, self.inference.has_error(rows), rows @ self.live.transform
         return np.where(valid, np.sqrt(np.maximum((rows @ cov * rows).sum(axis=1), 0)), np.nan)
+
+    @property
+    def blur(self) -> Array:
+        """How far each coefficient, its error or an end may be from the tied value that it stands for."""
+        if self.solution is not None and self.solution.fit.unsmoothed:  # kept, to outlast the rows
+            self.extras["blur"] = (
+                _BLUR * self.solution.fit.slack * np.abs(self.solution.transform).sum(axis=1)
+            )
+        return self.extras.get("blur", np.zeros(len(self.params)))
 
     def profiled(
         self, alpha: float | None, calibration: Calibration, positions: Sequence[int] | None = None
@@ -226,9 +236,8 @@ class Fit:
         counts = {key: count for key, count in self.counts.items() if key in limits or key not in _SIDES}
         counts |= {"nobs": model.nobs, "df_resid": model.df_resid, "df_model": model.df_model}
         estimate = model.q, self.bandwidth, model.bandwidth, self.converged
-        return Report(
-            names, values, alpha, *estimate, settings, counts, [*dict.fromkeys([*self.notes, *searches])]
-        )
+        notes = [*dict.fromkeys([*self.notes, *searches])]
+        return Report(names, values, alpha, *estimate, settings, counts, notes, self.blur[positions])
 
     def without_rows(self, dataset: Dataset | None = None) -> "Fit":
         """A copy that keeps what the default summary needs. The fits of a grid share one `dataset`."""

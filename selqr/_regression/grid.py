@@ -18,7 +18,7 @@ from selqr._numerics.draws import one_bar
 from selqr._options import check_flag, check_probability, is_number, suggest_keywords
 from selqr._output import report
 from selqr._output.summary import Summary, verdict
-from selqr._regression.across import Across, uniform_ends
+from selqr._regression.across import Across, choices, uniform_ends
 from selqr._regression.curves import band_label
 from selqr._regression.fit import Fit, fit_of, fits_state, is_quick
 
@@ -137,8 +137,9 @@ class QuantileGrid(Across):
         names = self._fits[0].coefficients.named(params)
         with one_bar(options.get("progress"), "intervals"):
             if check_flag(uniform, "uniform"):
+                positions = self._fits[0].coefficients.positions(params)
                 ends = list(
-                    uniform_ends(self._fits, self._fits[0].coefficients.positions(params), alpha, options)
+                    uniform_ends(self._fits, positions, alpha, *choices(self._fits[0], "conf_int", options))
                 )
             else:
                 ends = [res.conf_int(alpha, params=names, **options) for res in self._results.values()]
@@ -155,6 +156,7 @@ class QuantileGrid(Across):
         alpha: float = 0.05,
         *,
         params: Any = None,
+        uniform: bool = False,
         calibration: str = "auto",
         n_draws: int | None = None,
         rng: Any = None,
@@ -163,7 +165,7 @@ class QuantileGrid(Across):
     ) -> Summary:
         """The quantiles side by side, each estimate above its interval.
 
-        The arguments are those of a single result's `summary`.
+        `uniform` is as for `conf_int`. The other arguments are those of a single result's `summary`.
 
         Examples
         --------
@@ -175,7 +177,11 @@ class QuantileGrid(Across):
         names = self._fits[0].coefficients.named(params)
         with one_bar(progress, "summary"):
             reports = [fit.report(alpha, chosen, names, yname, xname) for fit in self._fits]
-        return report.grid_summary(reports, title, self._fits[0].extras.get("crossing"))
+            if check_flag(uniform, "uniform"):
+                bands = uniform_ends(self._fits, self._fits[0].coefficients.positions(params), alpha, chosen)
+                for own, ends in zip(reports, bands, strict=True):
+                    own.values[:, 3:] = ends
+        return report.grid_summary(reports, title, self._fits[0].extras.get("crossing"), bool(uniform))
 
     def summary_frame(
         self, alpha: float = 0.05, *, params: Any = None, uniform: bool = False, **options: Any
@@ -197,10 +203,8 @@ class QuantileGrid(Across):
             }
             table = pd.concat(frames, names=["q", "term"])
             if check_flag(uniform, "uniform"):
-                positions = self._fits[0].coefficients.positions(params)
-                table[["lower", "upper"]] = np.vstack(
-                    list(uniform_ends(self._fits, positions, alpha, options))
-                )
+                bands = self.conf_int(alpha, params=names, uniform=True, **options)
+                table[["lower", "upper"]] = np.vstack([bands[q] for q in self.quantiles])
         return table
 
     @suggest_keywords

@@ -19,7 +19,7 @@ from selqr._inputs.source import caller_scopes, read_frame
 from selqr._inputs.table import ROW_OPTIONS, DesignError
 from selqr._numerics.arrays import Array
 from selqr._options import reject_unknown, suggest_keywords_or
-from selqr._regression.base import BaseModel
+from selqr._regression.base import ADVICE, BaseModel
 from selqr._regression.effects import effects_at, level_effects, own_levels
 from selqr._regression.fit import ModelState, model_from
 from selqr._regression.grid import QuantileGrid, checked_quantiles, fit_grid
@@ -153,7 +153,7 @@ class SELQuantReg(BaseModel):
         data : DataFrame or dict
             From pandas, Polars or Arrow; or from Dask, for rows that do not fit in memory.
         subset : array_like, optional
-            The rows to use, as for ``data.loc[subset]``.
+            The rows to use: a mask, a column of 0 and 1, or labels as for ``data.loc[subset]``.
         drop_cols : list of str, optional
             Columns to leave out of the design.
         **options
@@ -171,7 +171,7 @@ class SELQuantReg(BaseModel):
         """
         features = cls._features_of(options)
         check_supported({*features, *[DASK] * is_dask(data)})
-        reject_unknown("from_formula", options, (*cls._keywords(), "eval_env", "subset", "drop_cols"))
+        reject_unknown("from_formula", options, (*cls._keywords(), "eval_env", "subset", "drop_cols"), ADVICE)
         if not isinstance(formula, str):
             raise TypeError(f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}.")
         scopes = caller_scopes(options.pop("eval_env", None) or 0)

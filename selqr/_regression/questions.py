@@ -40,7 +40,8 @@ class Questions:
         Parameters
         ----------
         combination : str, list of str or array_like
-            As ``"educ + educ:black"``, or a matrix with a row for each combination.
+            As ``"educ + educ:black"``, or a matrix with a row for each combination. A factor stands for each
+            of its levels.
         over : optional
             Likewise the denominators: one, or one for each combination. A ratio's interval is infinite, with
             a warning, if its denominator may be zero. Its p-value is that of the numerator.
@@ -200,7 +201,8 @@ def combinations(
 def _ratio(
     fit: Fit, label: str, pair: Array, shifts: Array, alpha: float, calibration: Calibration, wald: bool
 ) -> Array:
-    top, bottom = pair @ fit.params + shifts
+    centres = pair @ fit.params + shifts
+    top, bottom = np.where(np.abs(centres) <= np.abs(pair) @ fit.blur, 0.0, centres)
     with np.errstate(divide="ignore", invalid="ignore"):  # under ties the denominator can be exactly zero
         ratio = top / bottom
         gradient = (pair[0] - ratio * pair[1]) / bottom
