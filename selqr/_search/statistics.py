@@ -103,7 +103,7 @@ class TiedProjection(Projection):
         surface, gaps = self.near.surface(split), moments.gaps(points)
         scores, counts = surface.unit_scores(errors)
         value = solve_likelihood(self._along(moments, bases, gaps) @ scores, counts, tolerance=1e-6).statistic
-        shares = self._best_shares(surface, gaps, shares)
+        shares = self._best_shares(surface, self._movable(bases, points), gaps, shares)
         scores, counts = surface.unit_scores(product(shares - moments.q, moments.weights))
         least = solve_likelihood(scores, counts, tolerance=1e-3).statistic
         return Found(points, np.fmin(value, least), ~np.isnan(value))
@@ -127,15 +127,23 @@ class TiedProjection(Projection):
         )
         return np.linalg.qr(moves)[0].swapaxes(1, 2)
 
-    def _best_shares(self, surface: Surface, gaps: Array, shares: Array) -> Array:
-        """They move by x'd. A share that reaches 0 or 1 stays there."""
+    def _movable(self, bases: Array, points: Array) -> Array:
+        """Projections on all directions; or on the nuisance ones, while R b is still the estimate's.
+
+        On a large mass the statistic would else be flat there, and give a search no hint of where it ends.
+        """
+        unmoved = np.linalg.norm(apply(bases, points), axis=1) <= self.fit.slack
+        return np.eye(bases.shape[2]) - unmoved[:, None, None] * (bases.swapaxes(1, 2) @ bases)
+
+    def _best_shares(self, surface: Surface, movable: Array, gaps: Array, shares: Array) -> Array:
+        """They move by x'd, for a `movable` d. A share that reaches 0 or 1 stays there."""
         moments, free = surface.moments, np.abs(gaps) < self.fit.slack / 4
         scores, counts = surface.unit_scores(product(shares - moments.q, moments.weights))
         counted = scores if counts is None else scores * counts[..., None, :]
         whiten = symmetric_power(counted @ scores.swapaxes(1, 2), -0.5, 1e-10)
         for _ in range(_SHARE_STEPS):
             total = apply(whiten, moments.total(product(shares - moments.q, moments.weights)))
-            jacobian = whiten @ moments.jacobian(product(1.0 * free, moments.mass))
+            jacobian = whiten @ moments.jacobian(product(1.0 * free, moments.mass)) @ movable
             normal = (turned := jacobian.swapaxes(1, 2)) @ jacobian
             normal += (1e-11 * np.einsum("pii->p", normal) + 1e-200)[:, None, None] * np.eye(moments.columns)
             wanted = shares - free * (
