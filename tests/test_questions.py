@@ -223,9 +223,10 @@ def test_a_factor_stands_for_each_of_its_levels(engine):
 
 
 @pytest.mark.filterwarnings("ignore::selqr.DegenerateDataWarning")
-def test_a_ratio_of_two_tied_zeros_has_no_estimate():
+@pytest.mark.parametrize("method", ["sel", "wald"])
+def test_a_ratio_of_two_tied_zeros_has_no_estimate(method):
     res = fit("y ~ x", DATA.assign(y=DATA.y * (DATA.index % 5 == 0)))
     with pytest.warns(UnboundedIntervalWarning):
-        row = res.contrast("x", over="Intercept").iloc[0]
+        row = res.contrast("x", over="Intercept", method=method).iloc[0]
     assert np.isnan(row.coef)
     assert [row.lower, row.upper] == [-np.inf, np.inf]

@@ -207,6 +207,11 @@ def _ratio(
         ratio = top / bottom
         gradient = (pair[0] - ratio * pair[1]) / bottom
         error = fit.errors(gradient[None])[0] if bottom else np.inf
+    if wald and not bottom:
+        warn(
+            f"The Wald interval for {label} is unbounded: its denominator is zero.", UnboundedIntervalWarning
+        )
+        return np.array([ratio, error, 1.0, -np.inf, np.inf])
     if wald:
         ends = fit.wald_intervals(np.array([ratio]), np.array([error]), alpha)[0]
         return np.r_[ratio, error, fit.wald_pvalues(ratio, error), ends]
