@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from selqr import CensoredSELQuantReg, DegenerateDataWarning, SELQuantReg
+from selqr._estimation import interior
 from tests.samples import regression
 
 formula = SELQuantReg.from_formula
@@ -244,3 +245,12 @@ def test_with_ties_an_interval_reaches_the_last_whole_number_that_its_test_accep
         for name, (low, high) in res.conf_int().iterrows():
             beyond += [res.el_test({name: v}).pvalue for v in (np.floor(low), np.ceil(high))]
     assert np.mean(np.array(beyond) >= 0.05) < 0.03
+
+
+def test_tied_searches_take_few_steps_where_spreads_differ_a_thousandfold(monkeypatch):
+    """Most emails lack a word, and its frequency in the rest varies with their other traits."""
+    emails = pytest.importorskip("benchmarks.coverage.placebo_sweep").regression("DAAG", "spam7", 0)
+    model = SELQuantReg(emails.y, emails.design(np.random.default_rng(0)), q=emails.q)
+    usual = model.fit().conf_int()
+    monkeypatch.setattr(interior, "MAX_ITERATIONS", 50)
+    assert_allclose(model.fit().conf_int(), usual, rtol=1e-6)  # a search that is cut short also warns

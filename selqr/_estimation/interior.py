@@ -15,6 +15,7 @@ from selqr._numerics.arrays import Array, dot, product, solve_ridged
 
 MAX_ITERATIONS = 200
 _PATIENCE = 20  # iterations, where it usually takes 7
+_LIGHTEST = 1e-3  # of the mean weight: a smaller share of m would be lost in rounding
 _INSIDE = 0.9995  # of the longest step that keeps every variable positive
 
 
@@ -25,9 +26,14 @@ def interior_point(
 
     m falls from the `barrier`, which is about as far as the gaps must move, to far within the bandwidth.
     """
-    found, converged, shares, stalled = _follow(moments, starts, barrier, held, 1.0, _PATIENCE)
+    # Each row has the same barrier, whatever its weight. Weighted too, the path takes hundreds of steps.
+    copies: Any = 1.0
+    if moments.weights is not None:
+        copies = np.maximum(moments.weights / moments.weights.mean(), _LIGHTEST)
+    found, converged, shares, stalled = _follow(moments, starts, barrier, held, copies, _PATIENCE)
     if stalled.size:  # many equal rows push the path far from the minimum, unless they count as one
-        part, copies = moments.take(stalled), 1.0 if moments.counts is None else np.maximum(moments.counts, 1)
+        part = moments.take(stalled)
+        copies = copies * (1.0 if part.counts is None else np.maximum(part.counts, 1))
         again = _follow(part, starts[stalled], barrier, held and held.take(stalled), copies, MAX_ITERATIONS)
         found[stalled], converged[stalled], shares[stalled], _ = again
     return found, converged, shares
@@ -38,7 +44,8 @@ def _follow(
 ) -> tuple[Array, Array, Array, Array]:
     """The central path on which each row has m / `copies`. Also the problems that took the `most` steps."""
     points, found, active = starts.copy(), starts.copy(), np.arange(len(starts))
-    gaps, floor, barrier = moments.gaps(points), 0.02 * float(np.min(moments.bandwidth)), barrier / copies
+    gaps, barrier = moments.gaps(points), barrier / copies
+    floor = 0.02 * float(np.min(moments.bandwidth) * min(np.min(copies), 1))
     root = np.hypot(gaps, 2 * barrier)
     large = (root + np.abs(gaps)) / 2  # and its partner by division, since a difference would round to zero
     above = barrier + np.where(gaps > 0, large, barrier * barrier / large)
