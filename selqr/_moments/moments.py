@@ -172,6 +172,13 @@ class Moments:
         total = product(rises, self.mass).sum(axis=1)
         return total if self.offset is None else total + points @ self.offset
 
+    def exact_rise(self, points: Array) -> Array:
+        """`rise` for the unsmoothed check loss, without limits."""
+        gaps = self.gaps(points)
+        rises = np.maximum(gaps, 0) - np.maximum(-self.response, 0) - self.q * (gaps + self.response)
+        total = product(rises, self.mass).sum(axis=1)
+        return total if self.offset is None else total + points @ self.offset
+
     def gate(self, gaps: Array) -> Array | None:
         """How far inside its limits each row is fitted, from 0 to 1; None without limits."""
         return None if self.margins is None else product(*map(self.kernel.cdf, self._inside(gaps)))

@@ -30,7 +30,7 @@ class Crossings(NamedTuple):
 
 
 class _Brackets:
-    """Column 0 of `steps` and `values` fell short of the crossing, and column 1 went past it."""
+    """Column 0 of `steps`, `values` and `losses` fell short of the crossing, and column 1 went past it."""
 
     def __init__(
         self, first: Array, steps: Array, misses: Array, path: Path, tolerance: float, reach: float
@@ -47,16 +47,19 @@ class _Brackets:
         self.step = np.where(np.isinf(high), np.maximum(first, 2 * low), low + (high - low) * share)
         self.last_step, self.last_value, self.last_miss = low.copy(), low.copy(), misses[:, 0].copy()
         self.stride, self.aimed_inside = np.full(len(first), np.inf), np.zeros(len(first), dtype=bool)
+        self.losses = np.zeros(steps.shape)
         self.width, self.slow = np.full(len(first), np.inf), np.zeros(len(first), dtype=bool)
 
-    def record(self, active: Array, value: Array, miss: Array) -> tuple[Array, Array]:
+    def record(self, active: Array, value: Array, miss: Array, loss: Array) -> tuple[Array, Array]:
         """Which searches the trial ends, and at what value."""
         step, past, first = self.step[active], (miss >= 0).astype(int), self.first[active]
-        self.steps[active, past], self.values[active, past] = step, value
+        self.steps[active, past], self.values[active, past], self.losses[active, past] = step, value, loss
         inside, outside = self.values[active].T
         # A bracket closes with no root on a point mass, and where l jumps, as at the edge of the convex hull.
         closed = np.diff(self.steps[active])[:, 0] < self.resolution * np.maximum(first, step / 10)
         closed |= self.path.fit.unsmoothed & (outside - inside <= self.same * np.maximum(first, inside))
+        chord, after, before = self._bends(active)  # with no data point inside, the end need not be exact
+        closed |= np.isfinite(chord) & ~after & ~before & (outside - inside <= _STEPPED_TOLERANCE * inside)
         unbounded = (miss < 0) & (step >= self.bound[active]) & np.isinf(outside)
         change = miss - self.last_miss[active]
         change = np.where(np.abs(change) > np.abs(miss), change, np.inf)
@@ -65,6 +68,14 @@ class _Brackets:
         jump = np.where(self.aimed_inside[active] & (miss >= 0), inside, outside)
         done = (np.abs(miss) < self.tolerance) | closed | unbounded
         return done, np.where(unbounded, np.inf, np.where(closed, jump, secant))
+
+    def _bends(self, active: Array) -> tuple[Array, Array, Array]:
+        """The slope of the loss's chord over each bracket, and whether its slope at either end differs."""
+        values, least = self.values[active], _SAME_VALUE * self.first[active] / 3
+        with np.errstate(all="ignore"):
+            chord = (np.diff(self.losses[active]) / np.diff(values))[:, 0]
+            inner, outer = (self.steps[active] - values).T
+        return chord, chord - inner > least, outer - chord > least
 
     def advance(self, active: Array, value: Array, miss: Array, aim: bool) -> None:
         """Choose the next steps: the secant's while its strides shrink, else the bracket's middle."""
@@ -83,16 +94,15 @@ class _Brackets:
         guess = np.where(
             np.isinf(high), np.minimum(guess, furthest), np.where(sound, guess, (low + high) / 2)
         )
-        # Between tied data points the scores are constant, so R b moves one for one with a penalty's target.
-        # So try to land just before the outer value, or just after the inner one.
-        gap = (
-            np.nan_to_num(np.diff(self.values[active])[:, 0], posinf=0)
-            - _SAME_VALUE * np.maximum(first, self.values[active, 0]) / 3
-        )
-        edge = np.where(miss < 0, step + gap, step - gap)
-        aimed = (aim and self.path.penalised and self.path.fit.unsmoothed) & (edge > low) & (edge < high)
-        aimed &= ~self.slow[active] | (gap < (high - low) / 2)
-        self.step[active], self.aimed_inside[active] = np.where(aimed, edge, guess), aimed & (miss >= 0)
+        # Between tied data points the loss is linear, and R b moves one for one with a penalty's target. An
+        # end is mostly a data point. So at the chord's slope, land just after the inner value if the loss may
+        # bend there, or else just before the outer one.
+        (inside, outside), (chord, after, before) = self.values[active].T, self._bends(active)
+        little = _SAME_VALUE * np.maximum(first, inside) / 3
+        edge = np.where(after, inside + little, outside - little) + chord
+        aimed = aim & (after | before) & (edge > low) & (edge < high)
+        aimed &= ~sound | (outside - inside < (high - low) / 2)  # the secant is good among dense data points
+        self.step[active], self.aimed_inside[active] = np.where(aimed, edge, guess), aimed & after
         self.stride[active] = np.where(
             np.isinf(high), np.inf, np.maximum(np.abs(stride), np.abs(guess - step))
         )
@@ -148,7 +158,7 @@ def find_crossings(
         values = apply(path.bases[some.hypotheses], trial.points)
         reached = dot(values, some.directions)
         miss = signs[active] * np.fmin(np.sqrt(trial.value) - roots[active], _PAST)
-        done, end = search.record(active, reached, miss)
+        done, end = search.record(active, reached, miss, path.losses(some, trial.points))
         ends[active] = values + np.where(some.directions == 0, 0, (end - reached)[:, None]) * some.directions
         lost[active] = np.where(miss < 0, lost[active], np.isnan(trial.value))
         converged[active] = trial.converged & done & (~lost[active] | (np.abs(miss) < search.tolerance))

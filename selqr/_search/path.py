@@ -91,6 +91,10 @@ class Path:
         """From the points `start`, which were found at the steps `before`."""
         return self.pinned(rays.hypotheses, steps[:, None] * rays.directions, start, tolerance)
 
+    def losses(self, rays: Rays, points: Array) -> Array:
+        """Where the loss is linear between data points: its rise, in units in which its slope is t - R b."""
+        return np.full(len(points), np.nan)
+
     def tested(self, hypotheses: Array, values: Array) -> Found:
         """The statistics of ``basis @ point == value``."""
         lengths = np.sqrt(dot(values, values))[:, None]
@@ -117,14 +121,20 @@ class Path:
         move = self.tangent(hypotheses, values - apply(bases, start))
         return self._solve(hypotheses, Restrictions(bases, values), start, move, tolerance)
 
+    def _radius(self, level: float) -> float:
+        return _FIRST_RADIUS * self.near.usual_error * _RADII**level
+
+    def _levels(self, points: Array) -> Array:
+        """Of the least radius that holds each point."""
+        return np.ceil(np.log(np.maximum(self.near.distance(points) / self._radius(0), 1)) / np.log(_RADII))
+
     def _solve(
         self, hypotheses: Array, held: Restrictions, start: Array, move: Array, tolerance: float
     ) -> Found:
         """The restricted minima of the loss near ``start + move``, each on as few rows as will do."""
         near, fit, points, size = self.near, self.fit, start + move, len(start)
         found = Found(points.copy(), np.full(size, np.nan), np.zeros(size, dtype=bool))
-        first, tolerance = _FIRST_RADIUS * near.usual_error, max(tolerance, _SHARP_TOLERANCE * fit.unsmoothed)
-        levels = np.ceil(np.log(np.maximum(_ROOM * near.distance(points) / first, 1)) / np.log(_RADII))
+        tolerance, levels = max(tolerance, _SHARP_TOLERANCE * fit.unsmoothed), self._levels(_ROOM * points)
         typical = np.sqrt(np.trace(self.sandwich.hessian) / fit.moments.columns)
         widening, pending = (
             _MISPREDICTED * near.distance(move) / typical / fit.width,
@@ -132,7 +142,7 @@ class Path:
         )
         while pending.any():
             level = levels[pending].min()
-            split = near.split(radius := first * _RADII**level)
+            split = near.split(radius := self._radius(level))
             chosen = np.flatnonzero(pending & ((levels == level) | split.complete))
             solver = near.solver(split, radius)
             for batch in split.near.batches(len(chosen), self.bases.shape[1]):
@@ -168,8 +178,7 @@ class ConvexPath(Path):
 
     def follow(self, rays: Rays, steps: Array, start: Array, before: Array, tolerance: float) -> Found:
         hypotheses, directions = rays
-        penalty = 1 / dot(directions, apply(self._flatness[hypotheses], directions))
-        held = Restrictions(self.bases[hypotheses], steps[:, None] * directions, penalty)
+        held = Restrictions(self.bases[hypotheses], steps[:, None] * directions, self._penalty(rays))
         # Go on along the chord from the estimate, which shows how much of a step the data really take.
         move = (
             start * (steps / before - 1)[:, None]
@@ -177,6 +186,20 @@ class ConvexPath(Path):
             else self.tangent(hypotheses, held.target / 2)
         )
         return self._solve(hypotheses, held, start, move, tolerance)
+
+    def losses(self, rays: Rays, points: Array) -> Array:
+        if not self.fit.unsmoothed:
+            return super().losses(rays, points)
+        found, levels = np.full(len(points), np.nan), self._levels(points)
+        for level in np.unique(levels[np.isfinite(levels)]):
+            loss = self.near.solver(self.near.split(self._radius(level))).moments
+            chosen = np.flatnonzero(levels == level)
+            for batch in loss.batches(len(chosen)):
+                found[chosen[batch]] = loss.exact_rise(points[chosen[batch]])
+        return found / self._penalty(rays)
+
+    def _penalty(self, rays: Rays) -> Array:
+        return 1 / dot(rays.directions, apply(self._flatness[rays.hypotheses], rays.directions))
 
     def _tested(self, hypotheses: Array, values: Array) -> Found:
         """A rough restricted estimate does for a null so far out that only its p-value's exponent matters."""
