@@ -56,6 +56,9 @@ def uniform_ends(
         )
     found = np.array([fit.inference.intervals(contrasts, alphas, chosen) for fit in fits])
     for fit, ends in zip(fits, found, strict=True):
+        if fit.inference.fit.unsmoothed:  # the statistic can fall again, so a search may stop too soon
+            low, high = fit.profiled(alpha, chosen, positions).T
+            ends[:, 0], ends[:, 1] = np.minimum(ends[:, 0], low), np.maximum(ends[:, 1], high)
         if names := [
             str(fit.names[j]) for j, own in zip(positions, ends, strict=True) if np.isinf(own).any()
         ]:
