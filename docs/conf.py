@@ -51,6 +51,7 @@ nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
+nb_merge_streams = True
 
 default_role = "py:obj"  # a docstring's `name` is a link, if it names something
 autodoc_member_order = "bysource"

@@ -1,5 +1,6 @@
 """The one table of what does not work together. It raises the errors, and makes the manual's table."""
 
+import re
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _NOT_ON_DASK = [
 ]
 _SURVEY = ("strata=", "replicate_weights=")
 _WALD = "They take independent rows or clusters. For Wald intervals, use conf_int(method='wald')."
+_CODE = re.compile(r"\w[\w.]*(\(\S*\)|\[.*\]|=[\w'-]*)|\w+_\w+|\bpredict\b|\w*SELQuantReg")
 _AUTO = "Use calibration='auto'."
 
 
@@ -174,11 +176,12 @@ def check_supported(features: Collection[str]) -> None:
 
 
 def markdown_table() -> str:
-    def shown(name: str) -> str:
-        return f"`{name}`" if "=" in name or "_" in name else name
-
+    """Features that are refused alike share a row."""
+    features: dict[tuple[tuple[str, ...], str], list[str]] = {}
+    for one, others, advice in UNSUPPORTED:
+        features.setdefault((others, advice), []).append(one)
     rows = (
-        f"| {shown(one)} | {', '.join(map(shown, others))} | {advice} |"
-        for one, others, advice in UNSUPPORTED
+        _CODE.sub(r"`\g<0>`", f"| {', '.join(ones)} | {', '.join(others)} | {advice} |")
+        for (others, advice), ones in features.items()
     )
     return "\n".join(["| This | Does not work with | Why, and what to do |", "|---|---|---|", *rows])
