@@ -247,6 +247,20 @@ def test_with_ties_an_interval_reaches_the_last_whole_number_that_its_test_accep
     assert np.mean(np.array(beyond) >= 0.05) < 0.03
 
 
+@pytest.mark.parametrize("seed", [153, 198, 365, 435])
+def test_with_ties_an_end_does_not_stop_just_short_of_its_whole_number(seed):
+    """At zero that would reverse the verdict. In these samples a trial lands very near an end."""
+    rng = np.random.default_rng(seed)
+    rows = int(rng.choice([100, 400, 2000]))
+    exog = np.c_[np.ones(rows), rng.integers(0, 2, (rows, rng.integers(1, 4)))]
+    counts = rng.poisson(rng.choice([3, 10, 40]) * rng.gamma(3, 1 / 3, rows))
+    ends = SELQuantReg(counts, exog, q=rng.choice([0.25, 0.5, 0.9])).fit().conf_int()
+    beyond = (ends - ends.round()) * [-1, 1]
+    near = beyond[np.abs(beyond) < 1e-3]
+    assert near.size
+    assert ((near >= 0) & (near < 1e-5)).all()
+
+
 def test_tied_searches_take_few_steps_where_spreads_differ_a_thousandfold(monkeypatch):
     """Most emails lack a word, and its frequency in the rest varies with their other traits."""
     emails = pytest.importorskip("benchmarks.coverage.placebo_sweep").regression("DAAG", "spam7", 0)

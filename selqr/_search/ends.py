@@ -46,8 +46,7 @@ class _Brackets:
         share = np.clip(misses[:, 0] / (misses[:, 0] - misses[:, 1]), 0.01, 0.99)
         self.step = np.where(np.isinf(high), np.maximum(first, 2 * low), low + (high - low) * share)
         self.last_step, self.last_value, self.last_miss = low.copy(), low.copy(), misses[:, 0].copy()
-        self.stride, self.aimed_inside = np.full(len(first), np.inf), np.zeros(len(first), dtype=bool)
-        self.losses = np.zeros(steps.shape)
+        self.stride, self.losses = np.full(len(first), np.inf), np.zeros(steps.shape)
         self.width, self.slow = np.full(len(first), np.inf), np.zeros(len(first), dtype=bool)
 
     def record(self, active: Array, value: Array, miss: Array, loss: Array) -> tuple[Array, Array]:
@@ -62,10 +61,14 @@ class _Brackets:
         closed |= np.isfinite(chord) & ~after & ~before & (outside - inside <= _STEPPED_TOLERANCE * inside)
         unbounded = (miss < 0) & (step >= self.bound[active]) & np.isinf(outside)
         change = miss - self.last_miss[active]
-        change = np.where(np.abs(change) > np.abs(miss), change, np.inf)
+        # Under ties the statistic rises in steps, and a secant would only move an end off its data point.
+        change = np.where((np.abs(change) > np.abs(miss)) & (not self.path.fit.unsmoothed), change, np.inf)
         secant = value - miss * (value - self.last_value[active]) / change
-        # Of a closed bracket's two values, the end is the one that is a data point.
-        jump = np.where(self.aimed_inside[active] & (miss >= 0), inside, outside)
+        # A closed bracket's end is its data point, where the loss's tangents at its two values meet.
+        with np.errstate(all="ignore"):
+            inner, outer = (self.steps[active] - self.values[active]).T
+            share = np.clip((outer - chord) / (outer - inner), 0, 1)
+            jump = np.where(after | before, inside + share * (outside - inside), outside)
         done = (np.abs(miss) < self.tolerance) | closed | unbounded
         return done, np.where(unbounded, np.inf, np.where(closed, jump, secant))
 
@@ -102,7 +105,7 @@ class _Brackets:
         edge = np.where(after, inside + little, outside - little) + chord
         aimed = aim & (after | before) & (edge > low) & (edge < high)
         aimed &= ~sound | (outside - inside < (high - low) / 2)  # the secant is good among dense data points
-        self.step[active], self.aimed_inside[active] = np.where(aimed, edge, guess), aimed & after
+        self.step[active] = np.where(aimed, edge, guess)
         self.stride[active] = np.where(
             np.isinf(high), np.inf, np.maximum(np.abs(stride), np.abs(guess - step))
         )
