@@ -248,6 +248,19 @@ def test_a_plot_marks_an_infinite_end():
     assert [line.get_xydata().tolist() for line in arrows] == [[[0.9, axes.get_ylim()[1]]]]
 
 
+@pytest.mark.parametrize("method", ["plot", "plot_fit"])
+def test_a_plot_does_not_cut_off_a_later_one_on_shared_axes(method):
+    rng = np.random.default_rng(0)
+    x, noise = rng.uniform(size=(2, 200))
+    panels = Figure().subplots(1, 2, sharey=True)
+    for ax, slope in zip(panels, [5, 50], strict=True):
+        frame = pd.DataFrame({"x": x, "y": slope * x + noise})
+        grid = SELQuantReg.from_formula("y ~ x", frame).fit_quantiles([0.25, 0.75])
+        grid.plot("x", axes=ax) if method == "plot" else grid.plot_fit("x", ax=ax)
+    band = panels[1].collections[method == "plot_fit"].get_paths()[0].vertices[:, 1]
+    assert 49 < band.max() < panels[1].get_ylim()[1]
+
+
 def test_a_grids_latex_has_minus_signs_in_its_intervals():
     grid = SELQuantReg(np.arange(101.0) - 200).fit_quantiles([0.25, 0.75])
     assert len(re.findall(r"\{\[\}\$-[\d.]+\$, \$-[\d.]+\$\]", grid.summary().as_latex())) == 2

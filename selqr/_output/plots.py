@@ -19,6 +19,17 @@ def _text(name: Any) -> str:
     return str(name).replace("$", r"\$")  # a pair of dollars would start mathematics
 
 
+def _within_panel(ends: Array, limits: tuple[float, float]) -> Array:
+    """An infinite end runs to the edge of the panel."""
+    return np.where(np.isinf(ends), np.clip(ends, min(limits), max(limits)), ends)
+
+
+def _keep_view(ax: Any, extent: Any) -> None:
+    """Scale `ax` to `extent` alone. Fixed limits would cut off a later plot on these axes, or shared ones."""
+    ax.dataLim.set(extent)
+    ax.autoscale_view()
+
+
 def plot_region(boundary: Array, estimate: Array, names: list[Any], ax: Any, style: dict[str, Any]) -> Any:
     if not np.isfinite(boundary).all():
         raise ValueError("The region is unbounded, so it cannot be drawn. Use a larger alpha.")
@@ -59,23 +70,24 @@ def plot_coefficients(
         shown = [*ends[j][np.isfinite(ends[j])], *(levels[j] for levels in references.values())]
         ax.update_datalim([(quantiles[0], level) for level in shown])
         ax.autoscale_view()
-        low, high = ax.get_ylim()  # an infinite end runs to the edge of the panel
+        limits, extent = ax.get_ylim(), ax.dataLim.frozen()
         draw = ax.fill_between if len(quantiles) > 1 else ax.vlines
         draw(
             quantiles,
-            *np.clip(ends[j], low, high).T,
+            *_within_panel(ends[j], limits).T,
             color=line.get_color(),
             alpha=0.2,
             linewidth=0 if len(quantiles) > 1 else 6,
             label=band,
         )
-        for side, edge, arrow in zip(ends[j].T, (low, high), "v^", strict=True):
+        for side, edge, arrow in zip(ends[j].T, sorted(limits), "v^", strict=True):
             if (unbounded := quantiles[np.isinf(side)]).size:
                 ax.plot(
                     unbounded, np.full(len(unbounded), edge), arrow, color=line.get_color(), clip_on=False
                 )
         ax.axhline(0, color="0.5", linewidth=0.6)
-        ax.set(title=_text(name), xlabel="Quantile", ylim=(low, high))
+        ax.set(title=_text(name), xlabel="Quantile")
+        _keep_view(ax, extent)
     if axes is None:
         figure.legend(
             *panels[0].get_legend_handles_labels(),
@@ -97,16 +109,17 @@ def plot_curves(
     label: str,
     ax: Any,
 ) -> Any:
-    """Each quantile's fitted values and ends. An infinite end runs to the edge of the panel."""
+    """Each quantile's fitted values and ends."""
     ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
     ax.scatter(*data, s=6, color="0.55", alpha=0.35, linewidths=0, rasterized=True)
     colours = pyplot.get_cmap("viridis")(np.linspace(0.05, 0.85, len(curves)))
     for (q, (fitted, _)), colour in reversed(list(zip(curves.items(), colours, strict=True))):
         ax.plot(points, fitted, color=colour, label=f"q = {q:g}")
-    low, high = ax.get_ylim()
+    limits, extent = ax.get_ylim(), ax.dataLim.frozen()
     for (_, ends), colour in zip(curves.values(), colours, strict=True):
-        ax.fill_between(points, *np.clip(ends, low, high).T, color=colour, alpha=0.25, linewidth=0)
+        ax.fill_between(points, *_within_panel(ends, limits).T, color=colour, alpha=0.25, linewidth=0)
     ax.fill_between([], [], [], color="0.4", alpha=0.25, linewidth=0, label=label)
-    ax.set(xlabel=_text(names[0]), ylabel=_text(names[1]), ylim=(low, high))
+    ax.set(xlabel=_text(names[0]), ylabel=_text(names[1]))
+    _keep_view(ax, extent)
     ax.legend(frameon=False, fontsize="small")
     return ax.figure
