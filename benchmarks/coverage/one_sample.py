@@ -14,13 +14,9 @@ from scipy import stats
 
 from benchmarks.store import write_results
 from selqr import SELWarning, quantile_ci, quantile_test
-from selqr._likelihood.multipliers import solve_likelihood
 from selqr._numerics.arrays import Array
 from selqr._numerics.draws import run_tasks
-from selqr._numerics.kernels import EPANECHNIKOV
-from selqr._numerics.spacing import Spacing
 from selqr._onesample.choose import METHODS
-from selqr._tuning import INTERCEPT_SHARE_OF_SIDE
 
 LAWS = {"normal": stats.norm(), "exponential": stats.expon(), "cauchy": stats.cauchy()}
 DESIGNS = [
@@ -31,7 +27,6 @@ DESIGNS = [
 TARGET = (0.935, 0.965)
 REPLICATIONS = 160
 _DEFAULT_MULTIPLE = 25  # the default's coverage is wanted more precisely, and its test is the cheaper way
-_CLOSE = (3.3, 7.0)  # the default's cut-off on these designs is 3.84 times a factor between 1 and 1.7
 
 
 def intervals(samples: Array, q: float, method: str) -> tuple[Array, float]:
@@ -50,20 +45,10 @@ def intervals(samples: Array, q: float, method: str) -> tuple[Array, float]:
 
 
 def default_misses(samples: Array, q: float, truth: float) -> Array:
-    """1 where the default interval is above `truth`, -1 where below, else 0.
-
-    The statistics are solved as one batch, and `quantile_test` decides those that are close to the cut-off.
-    """
-    sides = [Spacing(x, None, len(x), 1, q).sides().shorter for x in samples]
-    scores = EPANECHNIKOV.cdf((truth - samples) / (INTERCEPT_SHARE_OF_SIDE * np.array(sides)[:, None])) - q
-    statistic = solve_likelihood(scores[:, None, :]).statistic
-    missed = statistic > _CLOSE[1]
-    for i in np.flatnonzero(~missed & ~(statistic < _CLOSE[0])):
-        test = quantile_test(samples[i], truth, q)
-        if not np.isclose(test.statistic, statistic[i]):
-            raise RuntimeError("The batched statistic is not quantile_test's; update default_misses.")
-        missed[i] = test.pvalue < 0.05
-    return -np.sign(scores.sum(axis=1)) * missed
+    """1 where the default interval is above `truth`, -1 where below, else 0."""
+    with warnings.catch_warnings(action="ignore", category=SELWarning):  # `intervals` counts them
+        missed = np.array([quantile_test(x, truth, q).pvalue < 0.05 for x in samples])
+    return np.sign(np.quantile(samples, q, axis=1) - truth) * missed
 
 
 def score(replications: int, design: tuple[str, int, float]) -> pd.DataFrame:
